@@ -25,7 +25,7 @@ export class CopyOnRead extends DiskFilter {
     try {
       const end = Math.min(alignUp(guestOffset + length, clusterBytes), size);
       for (let at = alignDown(guestOffset, clusterBytes); length > 0 && at < end;)
-        at += this.keepSome(at, end - at);
+        at += this.engine.keepingContent(() => this.keepSome(at, end - at));
     } catch (error) {
       // The read itself may still succeed, as when only the top layer's filesystem is full.
       if (!(error instanceof ImgmountError)) throw error;

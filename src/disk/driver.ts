@@ -102,6 +102,13 @@ export interface Driver {
   /** Runs before the first change, and again if it threw. Until then no file may be written. */
   startWriting?(): void;
 
+  /**
+   * Runs after `startWriting`, before the first write that changes what the guest sees, and again
+   * if it threw: renews ids and outdates records of changed blocks, durably. It moves no data and
+   * no entry, as allocations may be waiting. Copy-on-read and emptying a child never call it.
+   */
+  startChanging?(): void;
+
   /** Makes all that was written durable, in every file. */
   sync(): void;
 

@@ -28,6 +28,9 @@ export class Engine implements Disk {
   private readonly chain: Chain;
   private readonly writer: AllocatingWriter;
   private started = false;
+  private changing = false;
+  /** The write in progress leaves the guest's bytes as they are. */
+  private keepsContent = false;
   /** Why writing has stopped for good: a failed barrier, or a damaged table. */
   private stopped: ImgmountError | undefined;
 
@@ -90,6 +93,16 @@ export class Engine implements Disk {
     if (!this.options.writeback) this.settle();
   }
 
+  /** Runs writes that only copy, into the top layer, what the guest sees already. */
+  keepingContent<Result>(writes: () => Result): Result {
+    this.keepsContent = true;
+    try {
+      return writes();
+    } finally {
+      this.keepsContent = false;
+    }
+  }
+
   /** Notes in the top layer, where its entries can, that a range which reads as zeros does. */
   recordZeros(guestOffset: number, length: number): void {
     this.checkWrite(guestOffset, length);
@@ -140,7 +153,7 @@ export class Engine implements Disk {
     this.chain.ahead?.stop();
     this.flush();
     if (!this.started || this.stopped) return;
-    this.started = false;
+    this.started = this.changing = false;
     this.top.finishWriting?.();
     this.top.sync();
   }
@@ -148,7 +161,7 @@ export class Engine implements Disk {
   private writeSome(buffer: Buffer, start: number, length: number, guestOffset: number): number {
     const run = this.onTop(() => this.chain.mapTop(guestOffset, length));
     const inPlace = run.kind === 'data' && run.inPlace;
-    if (inPlace && this.started) {
+    if (inPlace && this.changing) {
       run.file.write(buffer, start, run.length, run.hostOffset);
       return run.length;
     }
@@ -158,6 +171,8 @@ export class Engine implements Disk {
     if (stretch.needless) return stretch.length;
     // Starting may repair tables, so the range is mapped again afterwards.
     if (this.start()) return 0;
+    // Copying into the top layer, which has these bytes already.
+    if (inPlace) return run.length;
     return this.allocate({ buffer, start, length, guestOffset }, stretch.length);
   }
 
@@ -227,12 +242,15 @@ export class Engine implements Disk {
     return this.allocate({ buffer: undefined, start: 0, length, guestOffset }, stretch.length);
   }
 
-  /** True if this call started the writing. */
+  /** True if this call started the writing, or the changing. */
   private start(): boolean {
-    if (this.started) return false;
-    this.onTop(() => this.top.startWriting?.());
+    if (this.changing || (this.started && this.keepsContent)) return false;
+    if (!this.started) this.onTop(() => this.top.startWriting?.());
+    this.started = true;
     this.chain.topChanged();
-    return (this.started = true);
+    if (this.keepsContent) return true;
+    this.onTop(() => this.top.startChanging?.());
+    return (this.changing = true);
   }
 
   private checkWrite(guestOffset: number, length: number): void {

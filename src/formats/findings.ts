@@ -8,7 +8,10 @@ export interface GuestRange {
 export interface Finding {
   readonly kind: 'corruption' | 'leak';
   readonly message: string;
-  /** The part of the guest's disk that is unreadable or in doubt. */
+  /**
+   * The part of the guest's disk that is unreadable or in doubt. A finding without one is harmless
+   * to a reader: `convert` and `commit` go on past it.
+   */
   readonly guest?: GuestRange;
 }
 

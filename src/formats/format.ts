@@ -59,6 +59,8 @@ export interface Description {
   readonly parts?: readonly string[];
   /** Why it cannot be written, and the way out: "it is stream-optimized. Use --overlay FILE…". */
   readonly readOnlyReason?: string;
+  /** Its own header says that other images build on it, as Xen's hidden mark does. */
+  readonly isBase?: boolean;
   /** It was not closed cleanly. */
   readonly dirty?: boolean;
   readonly snapshots?: readonly SnapshotInfo[];
@@ -89,8 +91,6 @@ export interface OpenContext {
   readonly snapshot?: string;
   /** Writing leaves `id` as it is, until `Layer.renewId`. */
   readonly keepId?: boolean;
-  /** No byte of the disk will change, so records of changed blocks stay valid. */
-  readonly keepsContent?: boolean;
   /** Finds, vets, opens and locks a part. One file is opened once; the caller never closes it. */
   openPart(name: string, options?: PartOptions): HostFile;
   /** Tells the user something, as a sentence that starts with the file's name. */
@@ -155,6 +155,8 @@ export interface CreateRequest {
   readonly parent?: NewParent;
   /** A further new file beside the image. The caller syncs and closes every file. */
   createPart(name: string): HostFile;
+  /** As `OpenContext.notice`. */
+  notice(message: string): void;
 }
 
 /** Writes a new image from first cluster to last. Clusters that are left out read as zeros. */

@@ -26,6 +26,7 @@ function writeEmptyOverlay(file: HostFile, base: OpenLayer, parent: CreateReques
     options: new FormatOptions(),
     parent,
     createPart: () => file,
+    notice: () => undefined,
   });
 }
 

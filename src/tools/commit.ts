@@ -46,7 +46,7 @@ export function commitImage(path: string, options: ToolOptions = {}): string {
         ...newParentLink(top.realPath, parent),
         stamp: stamp && encodeStamp({ ...stampOf(parent), committing }),
       };
-      overlay.restructure(() => top.layer.relink?.(link));
+      overlay.keepingContent(() => overlay.restructure(() => top.layer.relink?.(link)));
     };
     // The first write changes the parent's time, which the overlay must be ready to excuse.
     if (stamp && !stamp.committing) relink(true);
@@ -55,7 +55,7 @@ export function commitImage(path: string, options: ToolOptions = {}): string {
       copyTopLayer(top.layer, overlay, target, options);
       target.flush();
       // Emptied before the id changes: a child left with the old id then has nothing to lose.
-      overlay.restructure(() => top.layer.empty?.());
+      overlay.keepingContent(() => overlay.restructure(() => top.layer.empty?.()));
       target.restructure(() => base.layer.renewId?.());
     } catch (error) {
       closeQuietly(target, overlay);

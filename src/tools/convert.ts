@@ -31,7 +31,7 @@ export async function convertImage(
     const draft = new NewImage(output, options);
     try {
       const request = {
-        ...requestFor(draft, source.size, options.formatOptions),
+        ...requestFor(draft, source.size, options),
         sectorBytes: source.sectorBytes,
       };
       const writer = format.createCompressed?.(request, options.compress ?? false);

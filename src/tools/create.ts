@@ -41,7 +41,7 @@ export function outputFormat(path: string, stated: string | undefined, flag: str
 export function requestFor(
   draft: NewImage,
   size: number,
-  formatOptions: NewImageOptions['formatOptions'],
+  { formatOptions, onNotice }: NewImageOptions,
 ): CreateRequest {
   const { file, name } = draft;
   return {
@@ -50,6 +50,7 @@ export function requestFor(
     size,
     options: new FormatOptions(formatOptions),
     createPart: (part) => draft.createPart(part),
+    notice: (message) => onNotice?.(message),
   };
 }
 
@@ -87,7 +88,8 @@ export function createImage(path: string, options: CreateOptions): void {
       throw fileError('invalid-argument', path, 'it needs a size, such as 20G, or --backing FILE.');
     const draft = new NewImage(path, options);
     try {
-      format.create?.({ ...requestFor(draft, size, rest), parent, sectorBytes: base?.sectorBytes });
+      const request = requestFor(draft, size, { onNotice, formatOptions: rest });
+      format.create?.({ ...request, parent, sectorBytes: base?.sectorBytes });
       draft.publish();
     } finally {
       draft.discard();

@@ -70,9 +70,11 @@ export function changeSnapshot(
     }
     if (change === 'revert' && !options.allowParentWrite) refuseIfParent(source);
     if (change === 'delete' && !options.allowParentWrite) refuseIfUnderOverlay(source, name);
-    const top = openLayer(files, source, { keepsContent: change !== 'revert' });
+    const top = openLayer(files, source);
     const engine = engineOn(top, []);
-    engine.restructure(() => top.layer.snapshots?.[change](name));
+    const apply = (): void => engine.restructure(() => top.layer.snapshots?.[change](name));
+    if (change === 'revert') apply();
+    else engine.keepingContent(apply);
     engine.close();
   });
 }

@@ -55,7 +55,6 @@ export class Qcow2Layer implements Layer {
   }
 
   startWriting(): void {
-    const { file, context } = this;
     if (needsPreparing(this.volume.header)) {
       this.restructure(({ subject }) => prepareForWriting(subject));
     }
@@ -63,7 +62,12 @@ export class Qcow2Layer implements Layer {
     const hasBitmaps = (header.fields.autoclearFeatures & AUTOCLEAR.bitmaps) !== 0n;
     // Their tables are not read at open, and even a write in place must not land on them.
     if (hasBitmaps || header.fields.nbSnapshots > 0) this.volume.writer();
-    if (hasBitmaps && !context.keepsContent) markBitmapsInUse(file, header, context);
+  }
+
+  startChanging(): void {
+    const { header } = this.volume;
+    if (header.fields.autoclearFeatures & AUTOCLEAR.bitmaps)
+      markBitmapsInUse(this.file, header, this.context);
   }
 
   sync(): void {

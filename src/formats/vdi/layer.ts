@@ -50,7 +50,7 @@ export class VdiLayer implements Layer {
     return clearing;
   }
 
-  startWriting(): void {
+  startChanging(): void {
     if (this.context.keepId) return;
     this.renewId();
     // Durable before any change, or a child could take a changed parent for its own.

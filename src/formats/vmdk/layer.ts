@@ -61,6 +61,9 @@ export class VmdkLayer implements Layer {
   startWriting(): void {
     // Other readers would miss a write into a grain that only a redundant table shows so far.
     for (const extent of this.sparse) if (extent.geometry.unclean) extent.beginWriting();
+  }
+
+  startChanging(): void {
     // Durable before any data: a child must never find the id it knows on changed content.
     if (!this.context.keepId) this.renewId();
   }
