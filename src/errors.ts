@@ -1,3 +1,5 @@
+import { constants } from 'node:os';
+
 export type ErrorCode =
   | 'not-found'
   | 'exists'
@@ -75,27 +77,47 @@ export function hasCode<Code extends ErrorCode>(
   return error instanceof ImgmountError && (codes as ErrorCode[]).includes(error.code);
 }
 
+const ERRNO_NAMES = new Map(Object.entries(constants.errno).map(([name, value]) => [value, name]));
+// Each of these two numbers has a second name.
+ERRNO_NAMES.set(constants.errno.EAGAIN, 'EAGAIN').set(constants.errno.ENOTSUP, 'ENOTSUP');
+
+export function errnoName(number: number): string {
+  return ERRNO_NAMES.get(number) ?? 'EIO';
+}
+
 /** The errno name of one of our errors or of a failed system call. */
 export function errnoOf(error: unknown): string | undefined {
   if (error instanceof ImgmountError) return error.errno;
-  const code = (error as { code?: unknown } | undefined)?.code;
-  return typeof code === 'string' && /^E[A-Z0-9]+$/.test(code) ? code : undefined;
+  const { code, errno } = (error ?? {}) as { code?: unknown; errno?: unknown };
+  if (typeof code === 'string' && /^E[A-Z0-9]+$/.test(code)) return code;
+  // Node has no name for EDQUOT, ESTALE and some others, but keeps the number.
+  return typeof errno === 'number' && errno < 0 ? errnoName(-errno) : undefined;
 }
 
 export function messageOf(error: unknown): string {
   return printable(error instanceof Error ? error.message : String(error));
 }
 
-/** Escapes control and direction characters, so that text from an image cannot steer a terminal. */
+/**
+ * Escapes control and direction characters, so that text from an image cannot steer a terminal,
+ * and the bytes of a file name that are not UTF-8.
+ */
 export function printable(text: string): string {
-  return text.replace(/[\p{Cc}\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069]/gu, (character) => {
-    const hex = character.charCodeAt(0).toString(16);
-    return hex.length > 2 ? `\\u${hex.padStart(4, '0')}` : `\\x${hex.padStart(2, '0')}`;
-  });
+  return text.replace(
+    /[\p{Cc}\p{Cs}\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069]/gu,
+    (character) => {
+      const hex = character
+        .charCodeAt(0)
+        .toString(16)
+        .replace(/^dc(?=[89a-f].)/, '');
+      return hex.length > 2 ? `\\u${hex.padStart(4, '0')}` : `\\x${hex.padStart(2, '0')}`;
+    },
+  );
 }
 
 /** Quotes a word so that a message's command can be pasted into a shell. */
 export function shellQuote(word: string): string {
+  if (printable(word) !== word) return `$'${printable(word.replace(/['\\]/g, '\\$&'))}'`;
   return /^[\w@%+=:,./-]+$/.test(word) ? word : `'${word.replaceAll("'", `'\\''`)}'`;
 }
 

@@ -3,6 +3,7 @@ import { mountInBackground } from './daemon/launch.js';
 import { unmountImage } from './daemon/unmount.js';
 import { ImgmountError } from './errors.js';
 import { openImage } from './image/open-image.js';
+import { mountOptionsFrom, openOptionsFrom, pathFrom } from './library/arguments.js';
 import { OpenDisk } from './library/open-disk.js';
 import type { Disk, Mount, MountOptions, OpenOptions } from './library/types.js';
 import { readContents } from './partitions/volumes.js';
@@ -17,12 +18,13 @@ export type { ImageInfo, PartitionInfo };
 
 /** Opens an image with its parents, read-write unless `readOnly`, and locks it. */
 export function open(path: string, options: OpenOptions = {}): Disk {
-  return new OpenDisk(openImage(path, options), options.onNotice);
+  const checked = openOptionsFrom(options);
+  return new OpenDisk(openImage(pathFrom(path, 'the image'), checked), checked.onNotice);
 }
 
 /** What `imgmount info --json` prints. A broken chain is a `problem`, not an error. */
 export function describe(path: string, options: OpenOptions = {}): ImageInfo {
-  return describeImage(path, options);
+  return describeImage(pathFrom(path, 'the image'), openOptionsFrom(options));
 }
 
 /** The MBR or GPT partitions of a disk from `open`; none if its table is missing or damaged. */
@@ -39,13 +41,18 @@ export async function mount(
   mountpoint: string,
   options: MountOptions = {},
 ): Promise<Mount> {
-  const { onNotice = () => undefined, ...rest } = options;
-  const mounted = await mountInBackground(image, mountpoint, rest, { notify: onNotice });
+  const { onNotice = () => undefined, ...rest } = mountOptionsFrom(options);
+  const mounted = await mountInBackground(
+    pathFrom(image, 'the image'),
+    pathFrom(mountpoint, 'the mount point'),
+    rest,
+    { notify: onNotice },
+  );
   const { path, partitionPaths, readOnly } = mounted;
   return { mountpoint: mounted.mountpoint, path, partitionPaths, readOnly };
 }
 
 /** Resolves when the image is flushed, closed and unlocked. */
-export function unmount(mountpoint: string): Promise<void> {
-  return unmountImage(mountpoint);
+export async function unmount(mountpoint: string): Promise<void> {
+  await unmountImage(pathFrom(mountpoint, 'the mount point'));
 }

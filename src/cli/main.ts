@@ -8,7 +8,7 @@ import { commandHelp, programHelp, usageOf } from './help.js';
 import type { Command } from './options.js';
 import { complain, print, STDERR } from './output.js';
 import { parse } from './parse.js';
-import { closest } from './suggest.js';
+import { closest } from '../suggest.js';
 
 const EXIT = { failure: 1, interrupted: 130 };
 
@@ -20,7 +20,8 @@ export async function main(words: string[]): Promise<number> {
     debug('imgmount:cli')('%O', error);
     const { code, message } = failureOf(error);
     complain(code === 'in-use' ? message + whereMounted(message) : message);
-    return code === 'interrupted' ? EXIT.interrupted : EXIT.failure;
+    if (code === 'interrupted') return EXIT.interrupted;
+    return commandNamed(words[0])?.failureCode?.(words) ?? EXIT.failure;
   }
 }
 
@@ -52,6 +53,8 @@ async function dispatch(words: string[]): Promise<number | void> {
   const command = named ?? mount;
   const { argv, operands, rest, wantsHelp } = parse(command, named ? others : words);
   if (wantsHelp) return void print(commandHelp(command));
+  const furtherHelp = await command.furtherHelp?.(argv, operands);
+  if (furtherHelp) return void print(furtherHelp);
   const required = command.operands.filter((name) => !name.startsWith('['));
   if (operands.length < required.length || operands.length > command.operands.length) {
     const problem =

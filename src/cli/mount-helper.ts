@@ -1,4 +1,4 @@
-import { existsSync } from 'node:fs';
+import { exists } from '../host/paths.js';
 import { main } from './main.js';
 import { MOUNT_OPTIONS } from './options.js';
 import { complain, discardStandardOutput } from './output.js';
@@ -38,7 +38,7 @@ export async function mountHelper(words: string[]): Promise<number> {
       return EXIT.usage;
     }
   }
-  if (hasFlag('f') || (options.includes('nofail') && !existsSync(image))) return 0;
+  if (hasFlag('f') || (options.includes('nofail') && !exists(image))) return 0;
   if (!hasFlag('v')) discardStandardOutput();
   return (await main(['mount', ...flags, '--', image, mountpoint])) === 0 ? 0 : EXIT.failure;
 }

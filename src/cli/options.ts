@@ -26,8 +26,12 @@ export const choice = <const Choice extends string>(describe: string, choices: C
     coerce: (value: Choice | Choice[]): Choice => last(value) as Choice,
   }) as const;
 
+export const PROGRESS_HABIT = { p: 'Progress is shown by itself, on a terminal.' };
+
 export const JSON_OPTION = { json: flag('Print JSON') };
-export const FORMAT_OPTIONS = { o: list("The format's options, as key=value,...") };
+export const FORMAT_OPTIONS = {
+  o: list("The format's options, key=value,...; -o help lists them"),
+};
 export const FORCE_OPTION = { force: flag('Replace an existing file') };
 export const SHRINK_OPTION = { shrink: flag('Allow a smaller size, which deletes data') };
 export const PARENT_WRITE_OPTION = {
@@ -65,6 +69,7 @@ export const CACHE_OPTIONS = {
 
 export const MOUNT_OPTIONS = {
   'read-only': { ...flag('Never write'), alias: 'r' },
+  'read-write': flag('Fail instead of falling back to read-only'),
   partitions: flag('Also show part1.raw, part2.raw, ...'),
   overlay: text('Send writes to this qcow2 file, made if missing'),
   ephemeral: flag('Send writes to an overlay that is thrown away'),
@@ -92,6 +97,7 @@ export function imageOptionsOf(argv: Partial<Parsed<typeof MOUNT_OPTIONS>>): Mou
   };
   return {
     readOnly: argv['read-only'],
+    readWrite: argv['read-write'],
     format: argv.format,
     backing: argv.backing,
     disk: argv.disk,
@@ -121,6 +127,12 @@ export interface Command<Set extends Declared = Declared> {
   readonly summary: string;
   readonly options: Set;
   readonly examples: readonly string[];
+  /** What to do instead, for options that people bring along from qemu-img. */
+  readonly habits?: Readonly<Record<string, string>>;
+  /** Help of its own that the options ask for, which needs no operands. */
+  furtherHelp?(argv: Parsed<Set>, operands: string[]): Promise<string[] | undefined>;
+  /** The exit code for a failure, from words that may not parse. */
+  failureCode?(words: readonly string[]): number | undefined;
   /** Returns the exit code, or nothing for 0. `rest` is what follows `--`, for `exec`. */
   run(
     argv: Parsed<Set>,

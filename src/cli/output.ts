@@ -1,6 +1,7 @@
-import * as fs from 'node:fs';
 import { isatty } from 'node:tty';
-import { errnoOf, printable } from '../errors.js';
+import { printable } from '../errors.js';
+import { hostError } from '../host/host-error.js';
+import { writeToStream } from '../host/streams.js';
 
 export const STDOUT = 1;
 export const STDERR = 2;
@@ -16,16 +17,11 @@ export function styled(stream: Stream, style: keyof typeof STYLES, text: string)
 
 /** Synchronous, so that nothing is lost at exit. False once the reader has gone, which is no error. */
 export function write(stream: Stream, text: string): boolean {
-  const bytes = Buffer.from(text);
-  for (let done = 0; done < bytes.length && !closed.has(stream);) {
-    try {
-      done += fs.writeSync(stream, bytes, done);
-    } catch (error) {
-      const errno = errnoOf(error);
-      if (errno === 'EAGAIN') Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 5);
-      else if (errno === 'EPIPE' || stream === STDERR) closed.add(stream);
-      else throw error;
-    }
+  try {
+    if (!closed.has(stream) && !writeToStream(stream, Buffer.from(text))) closed.add(stream);
+  } catch (error) {
+    if (stream !== STDERR) throw hostError(error, 'standard output', 'write');
+    closed.add(stream);
   }
   return !closed.has(stream);
 }

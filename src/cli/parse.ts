@@ -1,7 +1,7 @@
 import yargs from 'yargs';
 import { ImgmountError } from '../errors.js';
 import type { Command } from './options.js';
-import { closest } from './suggest.js';
+import { closest } from '../suggest.js';
 
 export interface CommandLine {
   readonly argv: Parameters<Command['run']>[0];
@@ -25,6 +25,10 @@ const HABITS: Record<string, string> = {
   b: 'backing',
   c: 'compress',
   U: 'force-share',
+  rw: 'read-write',
+  output: 'json',
+  r: 'repair',
+  l: 'snapshot',
 };
 
 export function parse(command: Command, words: readonly string[]): CommandLine {
@@ -60,13 +64,15 @@ export function parse(command: Command, words: readonly string[]): CommandLine {
     throw usageError('put -- between the image and the command.');
   const unknown = Object.keys(argv).find((key) => ![...known, '$0', 'help', 'h'].includes(key));
   if (unknown !== undefined) {
+    const word = Object.hasOwn(HABITS, unknown) ? String(HABITS[unknown]) : unknown;
     const meant = closest(
-      HABITS[unknown] ?? unknown,
+      word,
       known.filter((option) => option.length > 1),
     );
-    throw usageError(
-      `${name} has no option ${spell(unknown)}.${meant ? ` Did you mean --${meant}?` : ''}`,
-    );
+    const habit =
+      command.habits && Object.hasOwn(command.habits, unknown) && command.habits[unknown];
+    const hint = habit || (meant && `Did you mean --${meant}?`);
+    throw usageError(`${name} has no option ${spell(unknown)}.${hint ? ` ${hint}` : ''}`);
   }
   const [operands, after] = [positionals.map(unshielded), words.slice(end + 1)];
   const wantsHelp = argv.help === true;

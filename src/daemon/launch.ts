@@ -6,13 +6,12 @@ import {
   type Mounted,
   type MountJob,
   type MountOptions,
+  type Notify,
 } from './messages.js';
-import { isDead, isOurs, prepareMountpoint, resolveMountpoint } from './mountpoint.js';
+import { isOurs, prepareMountpoint, resolveMountpoint } from './mountpoint.js';
 import { tidyUp } from './registry.js';
 import { dismiss, letGo, spawnDaemon, type Daemon } from './spawn.js';
-import { awaitLeavers, clearDeadMount } from './unmount.js';
-
-type Notify = (message: string) => void;
+import { awaitLeavers, clearDeadMount, isAbandoned } from './unmount.js';
 
 /** Clears the way for a mount: a dead one is removed, and a missing mount point is made. */
 export async function prepareJob(
@@ -23,7 +22,7 @@ export async function prepareJob(
 ): Promise<MountJob> {
   const mountpoint = resolveMountpoint(given);
   const existing = mountAt(mountpoint);
-  if (existing && isOurs(existing) && isDead(mountpoint)) await clearDeadMount(existing, notify);
+  if (existing && isOurs(existing) && isAbandoned(existing)) await clearDeadMount(existing, notify);
   await awaitLeavers(image, mountpoint);
   return {
     image,

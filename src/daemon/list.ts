@@ -1,12 +1,13 @@
 import { mountTable } from '../host/mount-table.js';
 import { isOurs } from './mountpoint.js';
+import { visibleRecords, type Registered } from './registry.js';
 import { isRunning, recordOf } from './unmount.js';
 
 export interface Listing {
   readonly mountpoint: string;
   readonly image: string;
-  /** `unknown` for another user's mount. */
-  readonly state: 'running' | 'dead' | 'unknown';
+  /** `detached` is unmounted, but its daemon still holds the image. `unknown` is another user's. */
+  readonly state: 'running' | 'detached' | 'dead' | 'unknown';
   readonly path?: string;
   readonly format?: string;
   /** The overlay's path, or `ephemeral`. */
@@ -18,28 +19,39 @@ export interface Listing {
   readonly log?: string;
 }
 
-/** Every imgmount mount that this process sees. None of them is touched. */
+/** Every daemon that holds an image, and every mount that one has left. None of them is touched. */
 export function listMounts(): Listing[] {
-  return mountTable()
-    .filter(isOurs)
-    .map((entry) => {
-      const { mountpoint } = entry;
-      const record = recordOf(entry);
-      if (!record) return { mountpoint, image: entry.source, state: 'unknown' };
-      const { image, path, format, size, readOnly, transport, pid, logPath } = record;
-      const state = isRunning(record) ? 'running' : 'dead';
-      return {
-        mountpoint,
-        image,
-        state,
-        path,
-        format,
-        overlay: record.overlay,
-        'virtual-size': size,
-        'read-only': readOnly,
-        transport,
-        pid,
-        log: logPath,
-      };
-    });
+  const entries = mountTable().filter(isOurs);
+  const known = entries.flatMap((entry) => recordOf(entry) ?? []);
+  const strangers = entries.filter((entry) => !known.some(({ device }) => device === entry.device));
+  const unmounted = visibleRecords().filter(
+    (record) =>
+      isRunning(record) && !known.some(({ recordPath }) => recordPath === record.recordPath),
+  );
+  const isMoved = ({ device, closing }: Registered): boolean =>
+    !closing && strangers.some((entry) => entry.device === device);
+  return [
+    ...known.map((record) => listingOf(record, isRunning(record) ? 'running' : 'dead')),
+    ...unmounted
+      .filter((record) => !isMoved(record))
+      .map((record) => listingOf(record, 'detached')),
+    ...strangers.map(({ mountpoint, device, source }): Listing => {
+      const record = unmounted.find((one) => isMoved(one) && one.device === device);
+      return record
+        ? {
+            ...listingOf(record, 'running'),
+            mountpoint,
+            path: mountpoint + record.path.slice(record.mountpoint.length),
+          }
+        : { mountpoint, image: source, state: 'unknown' };
+    }),
+  ];
+}
+
+function listingOf(record: Registered, state: Listing['state']): Listing {
+  const { mountpoint, image, path, format, overlay, size, readOnly, transport, pid } = record;
+  return {
+    ...{ mountpoint, image, state, path, format, overlay },
+    ...{ 'virtual-size': size, 'read-only': readOnly, transport, pid, log: record.logPath },
+  };
 }

@@ -1,5 +1,5 @@
 import * as fs from 'node:fs';
-import { ifPresent } from '../host/processes.js';
+import { ifPresent } from '../host/paths.js';
 
 const BURST = 100;
 const MS_PER_LINE = 10_000;

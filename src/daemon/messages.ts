@@ -5,6 +5,8 @@ import type { Contents } from '../partitions/volumes.js';
 
 /** What the launcher and the daemon tell each other. All of it is JSON. */
 
+export type Notify = (message: string) => void;
+
 export interface MountOptions extends Omit<ImageOptions, 'onNotice' | 'wrapIo'> {
   readonly partitions?: boolean;
   readonly allowOther?: boolean;
@@ -31,6 +33,7 @@ export interface Mounted {
   readonly size: number;
   readonly readOnly: boolean;
   readonly transport: TransportName;
+  readonly hasOverlay: boolean;
   /** The top layer first. */
   readonly chain: readonly { path: string; format: string; variant: string }[];
   readonly contents: Contents;

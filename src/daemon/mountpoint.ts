@@ -1,24 +1,25 @@
 import * as fs from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
 import { errnoOf, fileError, shellQuote } from '../errors.js';
+import { isUtf8Name } from '../file-names.js';
 import { FILESYSTEM_NAME } from '../host/fuse-mount.js';
 import { onHost } from '../host/host-error.js';
 import { mountAt, type MountEntry } from '../host/mount-table.js';
-import { ifPresent } from '../host/processes.js';
+import { absolutePath, ifPresent, readLink, realPathOf } from '../host/paths.js';
 import type { MountJob } from './messages.js';
 
 const MOST_LINKS = 40;
 
 /** The path as the mount table has it. The mount itself is not touched, as it may be dead. */
 export function resolveMountpoint(given: string): string {
-  let path = resolve(given);
+  let path = absolutePath(given);
   for (let links = 0; links < MOST_LINKS && path !== '/'; links++) {
     const parent = dirname(path);
     const place = join(
-      ifPresent(() => fs.realpathSync(parent)) ?? resolveMountpoint(parent),
+      ifPresent(() => realPathOf(parent)) ?? resolveMountpoint(parent),
       basename(path),
     );
-    const target = mountAt(place) ? undefined : ifPresent(() => fs.readlinkSync(place));
+    const target = mountAt(place) ? undefined : ifPresent(() => readLink(place));
     if (target === undefined) return place;
     path = resolve(dirname(place), target);
   }
@@ -47,6 +48,8 @@ export function prepareMountpoint(
   partitions: boolean,
 ): Pick<MountJob, 'onFile' | 'madeFolder'> {
   const refuse = (problem: string): Error => fileError('mount-failed', mountpoint, problem);
+  if (!isUtf8Name(mountpoint))
+    throw refuse('the path is not valid UTF-8, which a mount point must be. Choose another.');
   const existing = mountAt(mountpoint);
   if (existing && isOurs(existing)) {
     throw refuse(

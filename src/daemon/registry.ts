@@ -2,7 +2,7 @@ import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { fileError } from '../errors.js';
 import { currentUser } from '../host/fuse-mount.js';
-import { ifPresent } from '../host/processes.js';
+import { ifPresent } from '../host/paths.js';
 import type { Failure } from './messages.js';
 
 /** What a daemon keeps on file for `list` and `unmount`. It removes the file when it ends well. */
@@ -56,8 +56,8 @@ export function stateFolder(): string {
   );
 }
 
-export function saveRecord(record: DaemonRecord): Registered {
-  const recordPath = join(stateFolder(), `${record.pid}-${record.startedAt}.json`);
+export function saveRecord(record: DaemonRecord, folder: string): Registered {
+  const recordPath = join(folder, `${record.pid}-${record.startedAt}.json`);
   fs.writeFileSync(`${recordPath}.new`, JSON.stringify(record));
   fs.renameSync(`${recordPath}.new`, recordPath);
   return { ...record, recordPath };
@@ -77,6 +77,14 @@ export function recordsOf(uid = currentUser().uid): Registered[] {
       (ifPresent(() => fs.readdirSync(folder)) ?? []).map((name) => join(folder, name)),
     )
     .flatMap((path) => (path.endsWith('.json') && loadRecord(path)) || []);
+}
+
+/** This user's records, and for root those of everyone. */
+export function visibleRecords(): Registered[] {
+  const { uid } = currentUser();
+  const names = uid === 0 ? (ifPresent(() => fs.readdirSync('/tmp')) ?? []) : [];
+  const others = names.flatMap((name) => /^imgmount-(\d+)$/.exec(name)?.[1] ?? []).map(Number);
+  return [...new Set([uid, ...others])].flatMap((user) => recordsOf(user));
 }
 
 /** Removes what a daemon leaves behind, except a log that has something to say. */

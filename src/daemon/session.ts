@@ -1,15 +1,18 @@
 import * as fs from 'node:fs';
-import { dirname, join } from 'node:path';
+import { join } from 'node:path';
+import { loadCodecs } from '../disk/codecs.js';
 import { Slice } from '../disk/slice.js';
-import { fileError } from '../errors.js';
+import { WritePolicy } from '../disk/write-policy.js';
+import { fileError, messageOf } from '../errors.js';
 import { serveByKernel } from '../fuse/kernel/index.js';
 import { serveByLibfuse } from '../fuse/libfuse.js';
 import { RawFile, type Ownership, type Share } from '../fuse/raw-files.js';
 import type { TransportName } from '../fuse/transport.js';
 import { currentUser, vetFuseAccess } from '../host/fuse-mount.js';
+import { freeBytesBeside } from '../host/host-filesystem.js';
 import { isLinux } from '../host/libc.js';
 import { unthrottledMemoryLimit } from '../host/memory-limit.js';
-import { ifPresent } from '../host/processes.js';
+import { hostPath, ifPresent, realPathOf } from '../host/paths.js';
 import { openImage, type Image } from '../image/open-image.js';
 import { readContents, type Contents } from '../partitions/volumes.js';
 import { formatSize } from '../units.js';
@@ -34,6 +37,7 @@ export async function runSession(
       helperThreads: true,
       onNotice: (message) => tell(message),
     });
+    const disk = new WritePolicy(image, (error) => log(messageOf(error)));
     try {
       // Past any filter: a glance at the partitions is no reason to copy on read.
       const contents = readContents(image.engine, image.sectorBytes);
@@ -46,7 +50,7 @@ export async function runSession(
           mountpoint,
           'it is part of the image. Choose another mount point.',
         );
-      const source = ifPresent(() => fs.realpathSync(job.image)) ?? job.image;
+      const source = ifPresent(() => realPathOf(job.image)) ?? job.image;
       const request = {
         mountpoint,
         source,
@@ -56,9 +60,10 @@ export async function runSession(
       };
       vetFuseAccess(request);
       if (image.writable) warnOfMemoryLimit(mountpoint, tell);
+      loadCodecs(image.codecs);
       const serve = transport === 'kernel' ? serveByKernel : serveByLibfuse;
       await serve(
-        shareOf(image, contents, job, log),
+        shareOf(image, disk, contents, job, log),
         request,
         () => {
           tell = log;
@@ -68,7 +73,7 @@ export async function runSession(
       );
       send({ kind: 'closing' });
     } finally {
-      image.close();
+      disk.close();
     }
     send({ kind: 'ended' });
   } catch (error) {
@@ -87,22 +92,23 @@ function warnOfMemoryLimit(mountpoint: string, tell: (message: string) => void):
 
 function shareOf(
   image: Image,
+  disk: WritePolicy,
   contents: Contents,
   { options }: MountJob,
   log: Share['log'],
 ): Share {
   const realPaths = image.layers.flatMap((layer) => layer.realPaths);
-  const stats = realPaths.flatMap((path) => ifPresent(() => fs.statSync(path)) ?? []);
+  const stats = realPaths.flatMap((path) => ifPresent(() => fs.statSync(hostPath(path))) ?? []);
   const ownership = ownershipOf(stats, image.writable, options.allowOther);
   const partitions = options.partitions ? contents.partitions : [];
   const slices = partitions.map(({ number, offset, size }) => {
     const name = partitionName(number);
-    return new RawFile(name, new Slice(image, name, offset, size), { ...ownership }, log);
+    return new RawFile(name, new Slice(disk, name, offset, size), { ...ownership }, log);
   });
-  const folder = dirname(realPaths[0] ?? '/');
+  const [top] = image.layers;
   return {
-    disk: image,
-    files: [new RawFile(DISK_NAME, image, ownership, log), ...slices],
+    disk,
+    files: [new RawFile(DISK_NAME, disk, ownership, log), ...slices],
     folder: { ...currentUser(), mode: options.allowOther ? 0o755 : 0o700 },
     uncached: slices.length > 0 || Boolean(options.forceShare),
     readsMustPassDisk: options.copyOnRead ?? false,
@@ -111,10 +117,7 @@ function shareOf(
       (sum, file) => sum + (file.isFile() ? file.blocks * 512 : image.size),
       0,
     ),
-    freeBytes: () => {
-      const { bavail = 0, bsize = 0 } = ifPresent(() => fs.statfsSync(folder)) ?? {};
-      return image.writable ? bavail * bsize : 0;
-    },
+    freeBytes: () => (image.writable ? freeBytesBeside(top.file.descriptor(), top.realPath) : 0),
     log,
   };
 }
@@ -144,6 +147,7 @@ function summaryOf(
     size: image.size,
     readOnly: !image.writable,
     transport,
+    hasOverlay: image.hasOverlay,
     chain: image.layers.map(({ path, format, description }) => ({
       path,
       format: format.name,

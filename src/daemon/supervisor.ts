@@ -1,19 +1,24 @@
-import { spawn } from 'node:child_process';
-import * as fs from 'node:fs';
-import { resolve } from 'node:path';
-import { entryPoint } from '../entry-point.js';
-import { mountAt } from '../host/mount-table.js';
-import { ifPresent, startTimeOf } from '../host/processes.js';
+import { basename, dirname } from 'node:path';
+import { unmountOnThread } from '../host/fuse-mount.js';
+import { HeldFolder } from '../host/held-folder.js';
+import { mountAt, mountsAbove } from '../host/mount-table.js';
+import { absolutePath, ifPresent, realPathOf } from '../host/paths.js';
+import { startTimeOf } from '../host/processes.js';
 import { openLog } from './log.js';
 import { failureOf, type Failure, type Message, type Mounted, type MountJob } from './messages.js';
-import { saveRecord, tidyUp, type Registered } from './registry.js';
+import { saveRecord, stateFolder, tidyUp, type Registered } from './registry.js';
 import { runSession } from './session.js';
 import { STOP_SIGNALS } from './signals.js';
 
-/** Around a session: keeps the daemon's record, hears signals, and tidies up. */
+/**
+ * Around a session: keeps the daemon's record, hears signals, and tidies up. Once the mount is
+ * ready, a guest may be mounted over any path, so from then on this uses folders that it holds.
+ */
 export class Supervisor {
   private readonly log = openLog();
   private readonly cutOff = new AbortController();
+  private readonly records = new HeldFolder(stateFolder());
+  private aboveMountpoint: HeldFolder | undefined;
   private record: Registered | undefined;
   private stopWanted = false;
   private detached = false;
@@ -21,9 +26,16 @@ export class Supervisor {
   /** Resolves when the mount has ended and the image is closed. `tell` hears the start-up. */
   async run(job: MountJob, tell: (message: Message) => void): Promise<Failure | undefined> {
     for (const signal of STOP_SIGNALS) process.on(signal, () => this.stop());
+    const mountsAtStart = mountsAbove(dirname(job.mountpoint));
+    this.aboveMountpoint = ifPresent(() => new HeldFolder(dirname(job.mountpoint)));
+    const { ephemeral, overlay } = job.options;
+    const files = {
+      image: ifPresent(() => realPathOf(job.image)) ?? job.image,
+      overlay: ephemeral ? 'ephemeral' : overlay && absolutePath(overlay),
+    };
     let failure: Failure | undefined;
     const hear = (message: Message): void => {
-      if (message.kind === 'ready') failure = this.becomeReady(job, message.mounted);
+      if (message.kind === 'ready') failure = this.becomeReady(job, message.mounted, files);
       if (message.kind === 'closing') this.update({ closing: true });
       else if (message.kind === 'ended') failure ??= message.failure;
       else if (!failure) tell(message);
@@ -32,7 +44,14 @@ export class Supervisor {
     if (failure && this.record && job.logPath) this.log(failure.message);
     // After a failure the record stays, so that `unmount` can report it.
     if (failure) this.update({ failure });
-    tidyUp({ ...job, recordPath: failure ? undefined : this.record?.recordPath });
+    this.aboveMountpoint?.release();
+    this.aboveMountpoint = undefined;
+    const isHidden = mountsAbove(dirname(job.mountpoint)) !== mountsAtStart;
+    tidyUp({
+      ...(isHidden ? {} : job),
+      logPath: job.logPath && this.records.pathTo(basename(job.logPath)),
+      recordPath: failure ? undefined : this.record?.recordPath,
+    });
     return failure;
   }
 
@@ -43,13 +62,14 @@ export class Supervisor {
     if (!record || record.closing) return;
     if (this.detached) return this.cutOff.abort();
     if (mountAt(record.mountpoint)?.device !== record.device) return this.noteBusy();
-    // In another process, as this one must answer whatever the unmount asks.
-    spawn(process.execPath, [entryPoint('detach'), record.mountpoint], {
-      stdio: 'ignore',
-      detached: true,
-    })
-      .on('exit', (code) => code === 0 || this.noteBusy())
-      .on('error', () => this.noteBusy());
+    void this.unmount(record.mountpoint);
+  }
+
+  private async unmount(mountpoint: string): Promise<void> {
+    const route = this.aboveMountpoint?.pathTo(basename(mountpoint)) ?? mountpoint;
+    if (await unmountOnThread(mountpoint, route, false)) return;
+    await unmountOnThread(mountpoint, route, true);
+    this.noteBusy();
   }
 
   private noteBusy(): void {
@@ -61,16 +81,19 @@ export class Supervisor {
     );
   }
 
-  private becomeReady(job: MountJob, mounted: Mounted): Failure | undefined {
+  private becomeReady(
+    job: MountJob,
+    mounted: Mounted,
+    files: Pick<Registered, 'image' | 'overlay'>,
+  ): Failure | undefined {
     const { mountpoint, path, size, readOnly, transport, chain } = mounted;
     const { madeFolder, logPath } = job;
-    const { ephemeral, overlay } = job.options;
     const record = {
       ...{ pid: process.pid, startedAt: startTimeOf(process.pid) ?? '' },
       ...{ mountpoint, device: mountAt(mountpoint)?.device ?? '', path, size, readOnly, transport },
-      image: ifPresent(() => fs.realpathSync(job.image)) ?? job.image,
-      format: chain[ephemeral || overlay !== undefined ? 1 : 0]?.format ?? '',
-      overlay: ephemeral ? 'ephemeral' : overlay && resolve(overlay),
+      ...files,
+      overlay: mounted.hasOverlay ? files.overlay : undefined,
+      format: chain[mounted.hasOverlay ? 1 : 0]?.format ?? '',
       madeFolder,
       logPath,
     };
@@ -78,7 +101,7 @@ export class Supervisor {
     process.chdir('/');
     let failure: Failure | undefined;
     try {
-      this.record = saveRecord(record);
+      this.record = saveRecord(record, this.records.path);
     } catch (error) {
       this.record = { ...record, recordPath: '' };
       failure = failureOf(error);
@@ -90,6 +113,6 @@ export class Supervisor {
   private update(change: Partial<Registered>): void {
     if (!this.record) return;
     const record = (this.record = { ...this.record, ...change });
-    ifPresent(() => saveRecord(record));
+    ifPresent(() => saveRecord(record, this.records.path));
   }
 }

@@ -2,14 +2,19 @@ import * as fs from 'node:fs';
 import { dirname } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fileError, shellQuote } from '../errors.js';
-import { currentUser, unmountFuse } from '../host/fuse-mount.js';
-import { holdersOf, mountAt, mountTable, type MountEntry } from '../host/mount-table.js';
-import { ifPresent, startTimeOf } from '../host/processes.js';
-import { errorOf } from './messages.js';
+import { abortConnection, currentUser, unmountFuse } from '../host/fuse-mount.js';
+import {
+  holdersOf,
+  mountAt,
+  mountTable,
+  unmountReaches,
+  type MountEntry,
+} from '../host/mount-table.js';
+import { ifPresent, realPathOf } from '../host/paths.js';
+import { isZombie, startTimeOf } from '../host/processes.js';
+import { errorOf, type Notify } from './messages.js';
 import { isDead, isOurs, resolveMountpoint } from './mountpoint.js';
-import { loadRecord, recordsOf, tidyUp, type Registered } from './registry.js';
-
-type Notify = (message: string) => void;
+import { loadRecord, recordsOf, tidyUp, visibleRecords, type Registered } from './registry.js';
 
 const POLL_MS = 5;
 /** A loop device lets go of its file a moment after its own unmount. */
@@ -29,13 +34,20 @@ export function recordOf(entry: MountEntry): Registered | undefined {
   return records.find(isRunning) ?? records[0];
 }
 
+/** A killed daemon may linger, while one of its threads waits in the kernel for the mount. */
+export function isAbandoned(entry: MountEntry): boolean {
+  const record = recordOf(entry);
+  if (record && (!isRunning(record) || isZombie(record.pid))) return true;
+  return isDead(entry.mountpoint);
+}
+
 /** Returns once the image is flushed, closed and unlocked. Throws if any of that failed. */
 export async function unmountImage(given: string, notify: Notify = () => undefined): Promise<void> {
   const mountpoint = findMountpoint(given);
   const entry = mountAt(mountpoint);
   if (!entry || !isOurs(entry)) {
     // Unmounted by other means, its daemon may still be flushing, or have failed to.
-    const record = recordsOf().find(
+    const record = visibleRecords().find(
       (candidate) =>
         candidate.mountpoint === mountpoint && (isRunning(candidate) || candidate.failure),
     );
@@ -47,7 +59,7 @@ export async function unmountImage(given: string, notify: Notify = () => undefin
     );
   }
   const record = recordOf(entry);
-  if ((record && !isRunning(record)) || isDead(mountpoint)) return clearDeadMount(entry, notify);
+  if (isAbandoned(entry)) return clearDeadMount(entry, notify);
   await unmountWhenIdle(entry);
   if (record) await awaitEnd(record, notify);
 }
@@ -55,18 +67,30 @@ export async function unmountImage(given: string, notify: Notify = () => undefin
 /** The raw file's path stands for its mount point, and so does an image that is mounted once. */
 function findMountpoint(given: string): string {
   const path = resolveMountpoint(given);
-  const above = mountAt(path) ? undefined : mountAt(dirname(path));
-  if (above && isOurs(above)) return above.mountpoint;
+  const entry = mountAt(path) ?? mountAt(dirname(path));
+  if (entry && isOurs(entry)) return originalOf(entry).mountpoint;
   const [only, another] = mountAt(path)
     ? []
     : recordsOf().filter((record) => record.image === path && isRunning(record));
   return only && !another ? only.mountpoint : path;
 }
 
+/** The daemon's own mount, of which a shared bind mount may show a copy elsewhere. */
+function originalOf(entry: MountEntry): MountEntry {
+  const table = mountTable();
+  const isOriginal = (other: MountEntry): boolean =>
+    other.device === entry.device &&
+    unmountReaches(other, entry, table) &&
+    recordOf(other) !== undefined;
+  return table.find(isOriginal) ?? entry;
+}
+
 export async function clearDeadMount(entry: MountEntry, notify: Notify): Promise<void> {
   const record = recordOf(entry);
   const { loops } = holdersOf(entry.mountpoint);
-  const complaint = unmountFuse(entry.mountpoint, true);
+  if (record && isRunning(record)) abortConnection(entry);
+  const complaint =
+    mountAt(entry.mountpoint)?.id === entry.id && unmountFuse(entry.mountpoint, true);
   if (complaint) throw cannotUnmount(entry, complaint);
   // A daemon that was killed a moment ago may not have let go of its locks yet.
   for (let waited = 0; record && isRunning(record) && waited < END_PATIENCE_MS; waited += POLL_MS)
@@ -91,8 +115,13 @@ function tidyUpAfter(record: Registered, owner = currentUser().uid): void {
 
 async function unmountWhenIdle(entry: MountEntry): Promise<void> {
   const { mountpoint, device } = entry;
-  const copy = mountTable().find(
-    (other) => device && other.device === device && other.mountpoint !== mountpoint,
+  const table = mountTable();
+  const copy = table.find(
+    (other) =>
+      device &&
+      other.device === device &&
+      other.mountpoint !== mountpoint &&
+      !unmountReaches(entry, other, table),
   );
   if (copy) {
     throw fileError(
@@ -103,7 +132,9 @@ async function unmountWhenIdle(entry: MountEntry): Promise<void> {
   }
   const deadline = Date.now() + BUSY_PATIENCE_MS;
   for (let complaint; (complaint = unmountFuse(mountpoint)); await sleep(10 * POLL_MS)) {
-    if (!/busy/i.test(complaint)) throw cannotUnmount(entry, complaint);
+    // A guest that is mounted over the path hides it, which gives another complaint.
+    if (!/busy/i.test(complaint) && holdersOf(mountpoint).loops.length === 0)
+      throw cannotUnmount(entry, complaint);
     if (Date.now() > deadline)
       throw fileError('in-use', mountpoint, `it is busy: ${whoHolds(mountpoint)}`);
   }
@@ -167,7 +198,7 @@ async function awaitEnd(record: Registered, notify: Notify): Promise<void> {
 
 /** Waits for daemons that were unmounted by other means and still hold this image or place. */
 export async function awaitLeavers(image: string, mountpoint: string): Promise<void> {
-  const realPath = ifPresent(() => fs.realpathSync(image));
+  const realPath = ifPresent(() => realPathOf(image));
   for (const record of recordsOf()) {
     const isMounted = mountAt(record.mountpoint)?.device === record.device && !record.closing;
     if (isMounted) continue;

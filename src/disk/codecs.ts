@@ -1,15 +1,23 @@
 import { promisify } from 'node:util';
 import * as zlib from 'node:zlib';
-import { expandNatively } from '../host/system-codecs.js';
+import { nativeExpander } from '../host/system-codecs.js';
 import type { Codec } from './driver.js';
-import { compressZstd, decompressZstd } from './zstd.js';
+import { compressZstd, decompressZstd, loadZstd } from './zstd.js';
+
+/** Loads now the code that `decompress` would load later, when its path might lead into a guest. */
+export function loadCodecs(codecs: Iterable<Codec>): void {
+  for (const codec of codecs) {
+    nativeExpander(codec);
+    if (codec === 'zstd') loadZstd();
+  }
+}
 
 /**
  * Expands the stream at the start of `stored`, which other bytes may follow, and returns how
  * much of `output` it filled. Throws if the stream is damaged.
  */
 export function decompress(codec: Codec, stored: Buffer, output: Buffer): number {
-  return expandNatively(codec, stored, output) ?? decompressPortably(codec, stored, output);
+  return nativeExpander(codec)?.(stored, output) ?? decompressPortably(codec, stored, output);
 }
 
 /** Needs no system library, and has the last word on a stream that one of those rejects. */

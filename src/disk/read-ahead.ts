@@ -2,10 +2,11 @@ import { availableParallelism } from 'node:os';
 import { Worker } from 'node:worker_threads';
 import { entryPoint } from '../entry-point.js';
 import { ImgmountError } from '../errors.js';
+import { mountsAbove } from '../host/mount-table.js';
 import { KiB, MiB } from '../units.js';
 import { isSameCluster } from './cluster-cache.js';
-import type { CompressedCluster, Run } from './driver.js';
-import { ExpansionSlots } from './expansion-slots.js';
+import type { Codec, CompressedCluster, Run } from './driver.js';
+import { ExpansionSlots, type SlotMemory } from './expansion-slots.js';
 
 const WINDOW_BYTES = 4 * MiB;
 const LEAST_SLOTS = 4;
@@ -14,6 +15,11 @@ const MOST_HELPERS = 3;
 const SMALLEST_CLUSTER = 16 * KiB;
 /** A thread takes some 50 ms to start, which a glance at a disk should not pay. */
 const STREAK_BYTES = MiB;
+
+export interface HelperJob {
+  readonly memory: SlotMemory;
+  readonly codec: Codec;
+}
 
 interface Queued {
   readonly cluster: CompressedCluster;
@@ -33,6 +39,8 @@ export class ReadAhead {
   private lastEnd = 0;
   /** Everything before this has been looked at. */
   private horizon = 0;
+  private readonly helperPath = entryPoint('expansion-thread');
+  private readonly mountsAtStart = mountsAbove(this.helperPath);
 
   /** `runAt` gives undefined at the end of the disk. */
   constructor(private readonly runAt: (guestOffset: number, length: number) => Run | undefined) {}
@@ -48,7 +56,7 @@ export class ReadAhead {
     if (this.queue.length === 0) this.horizon = guestOffset;
     if (this.streakBytes < STREAK_BYTES || cluster.clusterBytes < SMALLEST_CLUSTER)
       return undefined;
-    const slots = (this.slots ??= this.start(cluster.clusterBytes));
+    const slots = (this.slots ??= this.start(cluster));
     this.fill(slots, guestOffset + 4 * WINDOW_BYTES);
     const [first] = this.queue;
     // A write may have replaced what was queued, so the cluster itself must match.
@@ -61,23 +69,20 @@ export class ReadAhead {
     for (const helper of this.helpers.splice(0)) void helper.terminate();
   }
 
-  private start(clusterBytes: number): ExpansionSlots {
+  private start({ clusterBytes, codec }: CompressedCluster): ExpansionSlots {
     const slots = ExpansionSlots.allocate(
       Math.max(Math.floor(WINDOW_BYTES / clusterBytes), LEAST_SLOTS),
       clusterBytes,
     );
-    this.helpers = Array.from(
-      { length: Math.min(availableParallelism() - 1, MOST_HELPERS) },
-      () => {
-        // Without a helper, the reader does all the work itself.
-        const helper = new Worker(entryPoint('expansion-thread'), { workerData: slots.memory }).on(
-          'error',
-          () => undefined,
-        );
-        helper.unref();
-        return helper;
-      },
+    // With a guest mounted over this program's folder, the path would lead to the guest's code.
+    const isHidden = mountsAbove(this.helperPath) !== this.mountsAtStart;
+    const count = isHidden ? 0 : Math.min(availableParallelism() - 1, MOST_HELPERS);
+    const workerData: HelperJob = { memory: slots.memory, codec };
+    // Without a helper, the reader does all the work itself.
+    this.helpers = Array.from({ length: count }, () =>
+      new Worker(this.helperPath, { workerData }).on('error', () => undefined),
     );
+    for (const helper of this.helpers) helper.unref();
     return slots;
   }
 

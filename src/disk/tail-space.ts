@@ -27,6 +27,8 @@ export interface TailSpaceOptions {
 
 const FIRST_BATCH = MiB;
 const LARGEST_BATCH = 256 * MiB;
+/** Where a request must wait while the batch is filled with zeros. */
+const LARGEST_WRITTEN_BATCH = 4 * MiB;
 
 /**
  * Hands out space at the end of a file. It grows the file durably, in batches, so that an entry
@@ -138,7 +140,8 @@ export class TailSpace {
     }
     this.file.sync();
     this.reservedEnd = end;
-    this.batchBytes = Math.min(alignUp(this.batchBytes * 4, MiB), LARGEST_BATCH);
+    const largest = this.file.growsByHoles ? LARGEST_BATCH : LARGEST_WRITTEN_BATCH;
+    this.batchBytes = Math.min(alignUp(this.batchBytes * 4, MiB), largest);
   }
 
   private resize(end: number): void {

@@ -36,6 +36,10 @@ function library(): Library {
   return (loaded = zstd);
 }
 
+export function loadZstd(): void {
+  library();
+}
+
 /** Space in the library's memory, kept between calls. */
 const scratch = { address: 0, bytes: 0 };
 

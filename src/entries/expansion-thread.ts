@@ -1,4 +1,9 @@
 import { workerData } from 'node:worker_threads';
-import { ExpansionSlots, type SlotMemory } from '../disk/expansion-slots.js';
+import { loadCodecs } from '../disk/codecs.js';
+import { ExpansionSlots } from '../disk/expansion-slots.js';
+import type { HelperJob } from '../disk/read-ahead.js';
 
-new ExpansionSlots(workerData as SlotMemory).serve();
+const { memory, codec } = workerData as HelperJob;
+// Before it claims a cluster, for which the serving thread might then wait.
+loadCodecs([codec]);
+new ExpansionSlots(memory).serve();

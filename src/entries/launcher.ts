@@ -3,9 +3,9 @@
 import { createRequire } from 'node:module';
 import { spawnDaemon } from '../daemon/spawn.js';
 import { entryPoint } from '../entry-point.js';
-import { ifPresent } from '../host/processes.js';
+import { commandLineWords, ifPresent } from '../host/paths.js';
 
-const words = process.argv.slice(2);
+const words = commandLineWords();
 const [first = ''] = words;
 const isMount = first === 'mount' || first === '-r' || /[./]/.test(first);
 const staysAttached = words.some((word) => /^(-\w*[fh]\w*|--help|--foreground)$/.test(word));

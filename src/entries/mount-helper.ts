@@ -1,3 +1,4 @@
 import { mountHelper } from '../cli/mount-helper.js';
+import { commandLineWords } from '../host/paths.js';
 
-void mountHelper(process.argv.slice(2)).then((code) => process.exit(code));
+void mountHelper(commandLineWords()).then((code) => process.exit(code));

@@ -19,7 +19,7 @@ const options: ToolOptions = {
     throw fileError(
       'interrupted',
       String(values[0]),
-      'interrupted. Nothing is damaged; run the command again to finish.',
+      'interrupted. The image is not damaged; run the command again to finish.',
     );
   },
 };

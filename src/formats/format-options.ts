@@ -3,7 +3,8 @@ import { parseSize } from '../units.js';
 
 /** The `-o key=value` options of a command. Each is checked as it is read. */
 export class FormatOptions {
-  private readonly known = new Set<string>();
+  /** The keys that have been read, each with the values that it takes. */
+  protected readonly known = new Map<string, string>();
 
   constructor(private readonly values: Readonly<Record<string, string>> = {}) {}
 
@@ -18,23 +19,24 @@ export class FormatOptions {
     );
   }
 
-  text(key: string): string | undefined {
-    this.known.add(key);
+  text(key: string, values = 'VALUE'): string | undefined {
+    this.known.set(key, values);
     return this.values[key];
   }
 
   size(key: string): number | undefined {
-    const value = this.text(key);
+    const value = this.text(key, 'SIZE');
     return value === undefined ? undefined : parseSize(value, `-o ${key}`);
   }
 
   flag(key: string): boolean | undefined {
     const value = this.choice(key, ['on', 'off', 'true', 'false', 'yes', 'no']);
+    this.known.set(key, 'on|off');
     return value === undefined ? undefined : ['on', 'true', 'yes'].includes(value);
   }
 
   choice<Choice extends string>(key: string, choices: readonly Choice[]): Choice | undefined {
-    const value = this.text(key)?.toLowerCase();
+    const value = this.text(key, choices.join('|'))?.toLowerCase();
     const chosen = choices.find((choice) => choice.toLowerCase() === value);
     if (value !== undefined && !chosen) throw this.invalid(key, `use one of ${choices.join(', ')}`);
     return chosen;
@@ -49,12 +51,32 @@ export class FormatOptions {
   done(): void {
     const unknown = Object.keys(this.values).find((key) => !this.known.has(key));
     if (unknown === undefined) return;
-    const keys = [...this.known].join(', ');
+    const keys = [...this.known.keys()].join(', ');
     if (unknown === 'help')
       throw new ImgmountError('invalid-argument', `-o takes here: ${keys || 'nothing'}.`);
     throw this.invalid(
       unknown,
       keys ? `the options here are ${keys}` : 'there are no options here',
     );
+  }
+}
+
+/** Finds out which options some code takes, by stopping it at `done`, before it does anything. */
+export class OptionsSurvey extends FormatOptions {
+  private readonly stop = new Error('the survey is complete');
+
+  /** Each as `key=values`. */
+  static of(use: (options: FormatOptions) => void): string[] {
+    const survey = new OptionsSurvey();
+    try {
+      use(survey);
+    } catch (error) {
+      if (error !== survey.stop) throw error;
+    }
+    return [...survey.known].map(([key, values]) => `${key}=${values}`);
+  }
+
+  override done(): never {
+    throw this.stop;
   }
 }

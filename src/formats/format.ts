@@ -198,6 +198,8 @@ export interface Format {
   readonly aliases?: readonly string[];
   /** Lower case, with the dot. A file so named that has no known signature is refused. */
   readonly extensions: readonly string[];
+  /** Its owner refuses a file that has NTFS's sparse attribute. */
+  readonly refusesSparseFiles?: boolean;
   /** The file to open when the user names a folder. */
   readonly entryFile?: string;
   /** Whether the file has this format's signature. Never throws. */

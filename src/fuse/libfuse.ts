@@ -5,13 +5,14 @@ import { fileError, messageOf } from '../errors.js';
 import { becomeIoFlusher, FILESYSTEM_NAME, type MountRequest } from '../host/fuse-mount.js';
 import { isLinux } from '../host/libc.js';
 import { mountAt } from '../host/mount-table.js';
-import { ifPresent } from '../host/processes.js';
+import { ifPresent } from '../host/paths.js';
+import { ROOT_ID } from './kernel/protocol.js';
+import { invalidateNode, PageCaches } from './page-caches.js';
 import {
   BLOCK_BYTES,
   blocksOf,
   ERRNO,
   failureErrno,
-  LONGEST_HOLD_MS,
   type RawFile,
   type Share,
 } from './raw-files.js';
@@ -38,9 +39,10 @@ export const serveByLibfuse: Transport = async (share, request, onReady, cutOff)
       'the libfuse transport mounts on folders only. Give a folder, or use --transport kernel.',
     );
   }
+  const caches = new PageCaches(() => invalidateAll(share));
   const fuse = new (loadFuseNative(mountpoint))(
     mountpoint,
-    callbacksFor(share),
+    callbacksFor(share, caches),
     optionsFor(share, request),
   );
   becomeIoFlusher();
@@ -53,12 +55,8 @@ export const serveByLibfuse: Transport = async (share, request, onReady, cutOff)
     );
   onReady();
   // The package does not tell when the mount ends.
-  for (let heldMs = 0; isConnected(mountpoint) && !cutOff.aborted; await sleep(END_POLL_MS)) {
-    heldMs = share.disk.holding ? heldMs + END_POLL_MS : 0;
-    if (heldMs < LONGEST_HOLD_MS - END_POLL_MS) continue;
-    heldMs = 0;
-    attempt(share, () => share.disk.settle());
-  }
+  while (isConnected(mountpoint) && (!cutOff.aborted || caches.areDropping))
+    await sleep(END_POLL_MS);
 };
 
 function loadFuseNative(mountpoint: string): Fuse {
@@ -74,12 +72,24 @@ function loadFuseNative(mountpoint: string): Fuse {
   }
 }
 
+/** The descriptor that libfuse reads its requests from. */
+function fuseDevice(): number | undefined {
+  const isDevice = (name: string): boolean =>
+    ifPresent(() => fs.readlinkSync(`/proc/self/fd/${name}`)) === '/dev/fuse';
+  const name = isLinux ? fs.readdirSync('/proc/self/fd').find(isDevice) : undefined;
+  return name === undefined ? undefined : Number(name);
+}
+
 /** After a lazy unmount, open files still work although the mount table has no entry. */
 function isConnected(mountpoint: string): boolean {
-  if (!isLinux) return mountAt(mountpoint) !== undefined;
-  return fs
-    .readdirSync('/proc/self/fd')
-    .some((name) => ifPresent(() => fs.readlinkSync(`/proc/self/fd/${name}`)) === '/dev/fuse');
+  return (isLinux ? fuseDevice() : mountAt(mountpoint)) !== undefined;
+}
+
+/** libfuse does not tell a file's node, but under `noforget` it numbers them on from the root. */
+async function invalidateAll({ files }: Share): Promise<void> {
+  const device = fuseDevice();
+  if (device === undefined) return;
+  await Promise.all(files.map((_file, index) => invalidateNode(device, ROOT_ID + 1 + index)));
 }
 
 function optionsFor(share: Share, request: MountRequest): object {
@@ -92,6 +102,7 @@ function optionsFor(share: Share, request: MountRequest): object {
     allowOther: request.allowOther,
     defaultPermissions: true,
     kernelCache: !share.uncached,
+    noforget: true,
     timeout: false,
   };
 }
@@ -104,7 +115,7 @@ function attempt(share: Share, work: () => number | void): number {
   }
 }
 
-function callbacksFor(share: Share): object {
+function callbacksFor(share: Share, caches: PageCaches): object {
   const mountedAt = Date.now();
   const fileAt = (path: string): RawFile | undefined =>
     share.files.find(({ name }) => `/${name}` === path);
@@ -113,6 +124,8 @@ function callbacksFor(share: Share): object {
     reply(file ? attempt(share, () => work(file)) : -ERRNO.EPERM);
   };
   const refuse = (...values: unknown[]): void => (values.at(-1) as Reply)(-ERRNO.EPERM);
+  const flush = (...values: unknown[]): void =>
+    (values.at(-1) as Reply)(attempt(share, () => share.disk.flush()));
   const isSet = (id: number): boolean => id >= 0 && id < 2 ** 32 - 1;
   return {
     readdir: (_path: string, reply: Reply) =>
@@ -156,6 +169,8 @@ function callbacksFor(share: Share): object {
       reply: Reply,
     ) =>
       withFile(path, reply, (file) => {
+        // Nothing here tells a direct read from one that fills the cache.
+        caches.noteFilled(file);
         const count = file.clip(offset, length);
         if (count > 0) file.disk.read(buffer, 0, count, offset);
         return count;
@@ -167,14 +182,21 @@ function callbacksFor(share: Share): object {
       length: number,
       offset: number,
       reply: Reply,
-    ) =>
-      withFile(path, reply, (file) => {
+    ) => {
+      // Files that overlap cannot be mapped shared here, so no page is dirty, and one drop will do.
+      const replyWhenSeen = (result: number): void => {
+        const file = fileAt(path);
+        if (caches.mayHoldPages(file)) void caches.drop(file).then(() => reply(result));
+        else reply(result);
+      };
+      withFile(path, replyWhenSeen, (file) => {
         const count = file.write(buffer, 0, length, offset, false);
         if (handle === HANDLE.synchronous) share.disk.flush();
         return count;
-      }),
-    fsync: (path: string, _dataOnly: number, _handle: number, reply: Reply) =>
-      withFile(path, reply, () => share.disk.flush()),
+      });
+    },
+    fsync: flush,
+    fsyncdir: flush,
     truncate: (path: string, size: number, reply: Reply) =>
       withFile(path, reply, (file) => file.truncate(size)),
     utimens: (_path: string, _accessed: number, _modified: number, reply: Reply) => reply(0),

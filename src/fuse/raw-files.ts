@@ -2,6 +2,7 @@ import { constants } from 'node:os';
 import debug from 'debug';
 import type { Disk, ZeroMode } from '../disk/disk.js';
 import { stretchesOf } from '../disk/stretches.js';
+import type { WritePolicy } from '../disk/write-policy.js';
 import { errnoOf, ImgmountError, messageOf } from '../errors.js';
 
 export const trace = debug('imgmount:fuse');
@@ -91,7 +92,7 @@ export class RawFile {
 /** What a mount shows, for either transport. */
 export interface Share {
   /** The whole disk, which every file's writes end up in. */
-  readonly disk: Disk;
+  readonly disk: WritePolicy;
   readonly files: readonly RawFile[];
   readonly folder: Ownership;
   /** The kernel must cache nothing, as the files overlap or change behind its back. */
@@ -107,8 +108,6 @@ export interface Share {
 }
 
 export const BLOCK_BYTES = 4096;
-/** How long `--cache writeback` may hold an entry. */
-export const LONGEST_HOLD_MS = 5000;
 
 /**
  * In 512-byte units. Fewer than the size makes `cp` look for holes; none at all would make `tar`
@@ -118,11 +117,16 @@ export function blocksOf(share: Share, file: RawFile): number {
   return Math.ceil(Math.max(Math.min(share.usedBytes, file.disk.size), 1) / 512);
 }
 
+/**
+ * Any other errno of the host would mislead here: ENOSYS ends such requests for good, ENOTCONN
+ * means a dead daemon, and EINTR or EAGAIN makes the caller try for ever.
+ */
+const PASSED_ON = ['ENOSPC', 'EDQUOT', 'EFBIG', 'EROFS', 'EPERM'] as const;
+
 /** Logs a failed request, and returns the errno to answer it with. */
 export function failureErrno(share: Share, error: unknown): number {
   share.log(messageOf(error));
   if (!(error instanceof ImgmountError)) trace('%O', error);
-  const name = errnoOf(error) as keyof typeof ERRNO | undefined;
-  // To the kernel, ENOSYS would mean that it need never send such a request again.
-  return (name !== 'ENOSYS' && name && ERRNO[name]) || ERRNO.EIO;
+  const name = errnoOf(error);
+  return ERRNO[PASSED_ON.find((known) => known === name) ?? 'EIO'];
 }

@@ -34,7 +34,7 @@ export class CachedReader {
     vector.setUint32(IOVEC.offsets.length, length, true);
     const count = preadv2(descriptor, this.vectorAddress, 1, hostOffset, RWF_NOWAIT);
     if (count === length) return 'done';
-    if (count >= 0 || lastErrno() === 'EAGAIN') return 'started';
+    if (count >= 0 || ['EAGAIN', 'EINTR'].includes(lastErrno())) return 'started';
     this.unable.add(file);
     return 'unable';
   }

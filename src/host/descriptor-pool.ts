@@ -1,11 +1,21 @@
 import * as fs from 'node:fs';
-import { DescriptorIo, type ZeroMode } from './file-io.js';
+import { basename, dirname } from 'node:path';
+import { fileError } from '../errors.js';
+import { closeDescriptor, DescriptorIo, type OpenDescriptor, type ZeroMode } from './file-io.js';
+import { HeldFolder } from './held-folder.js';
+import { onHost } from './host-error.js';
+import { filesystemOf } from './host-filesystem.js';
+import { identityOf, withPinned, type PinnedPath } from './pinned-path.js';
+
+/** FAT keeps times to two seconds. */
+const COARSEST_TIME_NS = 2_000_000_000n;
 
 /** Keeps only the most recently used of an image's many extent files open. */
 export class DescriptorPool {
   /** In order of last use. */
   private readonly open = new Set<PooledIo>();
   private newest: PooledIo | undefined;
+  private readonly folders = new Map<string, HeldFolder>();
 
   constructor(private readonly limit = 512) {}
 
@@ -24,20 +34,38 @@ export class DescriptorPool {
     this.open.delete(io);
     if (io === this.newest) this.newest = undefined;
   }
+
+  /** A path to a file that stays good until `close`, whatever is mounted meanwhile. */
+  routeTo({ path, realPath }: PinnedPath): string {
+    const place = dirname(realPath);
+    const folder = this.folders.get(place) ?? onHost(path, 'open it', () => new HeldFolder(place));
+    this.folders.set(place, folder);
+    return folder.pathTo(basename(realPath));
+  }
+
+  close(): void {
+    for (const folder of this.folders.values()) folder.release();
+    this.folders.clear();
+  }
 }
 
 export class PooledIo extends DescriptorIo {
   private current: number | undefined;
-  private parkFailure: Error | undefined;
   private unsynced = false;
+  /** The file as it was when its descriptor was last closed. */
+  private parked: fs.BigIntStats | undefined;
+  private readonly path: string;
+  private readonly route: string;
 
   constructor(
-    descriptor: number,
+    pinned: PinnedPath,
     private readonly pool: DescriptorPool,
-    private readonly reopen: () => number,
+    private readonly open: (pinned: PinnedPath) => OpenDescriptor,
   ) {
-    super(descriptor);
-    this.current = descriptor;
+    super(-1);
+    this.path = pinned.path;
+    this.route = pool.routeTo(pinned);
+    ({ descriptor: this.current, lock: this.lock } = open(pinned));
     pool.touch(this);
   }
 
@@ -48,7 +76,6 @@ export class PooledIo extends DescriptorIo {
   }
 
   override sync(): void {
-    if (this.parkFailure) throw this.parkFailure;
     super.sync();
     this.unsynced = false;
   }
@@ -70,18 +97,46 @@ export class PooledIo extends DescriptorIo {
 
   /** Syncs first, as a later descriptor might never hear of this one's write errors. */
   park(): void {
+    const descriptor = this.current as number;
     try {
-      if (this.unsynced && this.current !== undefined) fs.fdatasyncSync(this.current);
+      try {
+        if (this.unsynced) fs.fdatasyncSync(descriptor);
+        this.parked = fs.fstatSync(descriptor, { bigint: true });
+      } finally {
+        this.close();
+      }
     } catch (error) {
-      this.parkFailure = error as Error;
+      this.syncFailure = error as Error;
     }
-    this.close();
   }
 
   override close(): void {
     const descriptor = this.current;
     this.current = undefined;
     this.pool.forget(this);
-    if (descriptor !== undefined) fs.closeSync(descriptor);
+    if (descriptor !== undefined) closeDescriptor({ descriptor, lock: this.lock });
   }
+
+  private reopen(): number {
+    if (!this.parked) throw this.syncFailure ?? fileError('io', this.path, 'it has been closed.');
+    const opened = withPinned(this.path, this.open, this.route);
+    this.lock = opened.lock;
+    if (isSameFile(this.parked, opened.descriptor)) return opened.descriptor;
+    closeDescriptor(opened);
+    throw fileError('io', this.path, 'it was replaced while in use. Put the original back.');
+  }
+}
+
+function isSameFile(before: fs.BigIntStats, descriptor: number): boolean {
+  const now = fs.fstatSync(descriptor, { bigint: true });
+  if (identityOf(now) === identityOf(before)) return true;
+  // Some filesystems number a file anew once the kernel has forgotten it.
+  const drift = now.mtimeNs - before.mtimeNs;
+  return (
+    now.isFile() &&
+    now.dev === before.dev &&
+    now.size === before.size &&
+    (drift < 0n ? -drift : drift) <= COARSEST_TIME_NS &&
+    !filesystemOf(descriptor).stableInodes
+  );
 }

@@ -1,5 +1,7 @@
 import * as fs from 'node:fs';
+import { errnoOf } from '../errors.js';
 import { foreign, isLinux, lastErrno, systemError } from './libc.js';
+import type { ImageLock } from './locks.js';
 
 /**
  * The system calls on one open file, with their raw behaviour: short counts, and errors that
@@ -40,15 +42,43 @@ export function startWriteback(descriptor: number, offset: number, length: numbe
   if (isLinux) syncFileRange(descriptor, offset, length, SYNC_FILE_RANGE_WRITE);
 }
 
+export interface OpenDescriptor {
+  readonly descriptor: number;
+  readonly lock?: ImageLock;
+}
+
+/** Unlocks and closes. It is never repeated: after EINTR the descriptor is closed too. */
+export function closeDescriptor({ descriptor, lock }: OpenDescriptor): void {
+  lock?.release();
+  try {
+    fs.closeSync(descriptor);
+  } catch (error) {
+    if (errnoOf(error) !== 'EINTR') throw error;
+  }
+}
+
 export class DescriptorIo implements FileIo {
-  constructor(private fd: number) {}
+  /** From a flush that the caller did not ask for. The kernel reports it only once. */
+  protected syncFailure: Error | undefined;
+
+  constructor(
+    private fd: number,
+    protected lock?: ImageLock,
+  ) {}
 
   read(buffer: Uint8Array, start: number, length: number, offset: number): number {
     return fs.readSync(this.descriptor(), buffer, start, length, offset);
   }
 
   write(buffer: Uint8Array, start: number, length: number, offset: number): number {
-    return fs.writeSync(this.descriptor(), buffer, start, length, offset);
+    const descriptor = this.descriptor();
+    if (!this.lock?.blocksWriteAt(offset))
+      return fs.writeSync(descriptor, buffer, start, length, offset);
+    return this.lock.steppingAside(() => {
+      const count = fs.writeSync(descriptor, buffer, start, length, offset);
+      this.flushPastLock(descriptor);
+      return count;
+    });
   }
 
   size(): number {
@@ -61,16 +91,17 @@ export class DescriptorIo implements FileIo {
   }
 
   sync(): void {
+    if (this.syncFailure) throw this.syncFailure;
     fs.fdatasyncSync(this.descriptor());
   }
 
   zero(offset: number, length: number, mode: ZeroMode): boolean {
-    if (!isLinux) return false;
+    if (!isLinux || this.lock?.blocksWriteAt(offset)) return false;
     const flag = mode === 'punch' ? FALLOCATE.punchHole : FALLOCATE.zeroRange;
     if (fallocate(this.descriptor(), flag | FALLOCATE.keepSize, offset, length) === 0) return true;
     const errno = lastErrno();
     // A block device answers EINVAL for a range that is not in whole sectors.
-    if (['ENOTSUP', 'ENOSYS', 'EINVAL', 'ENODEV', 'EINTR'].includes(errno)) return false;
+    if (['ENOTSUP', 'ENOSYS', 'EINVAL', 'ENODEV'].includes(errno)) return false;
     throw systemError('fallocate', errno);
   }
 
@@ -88,6 +119,14 @@ export class DescriptorIo implements FileIo {
   close(): void {
     const { fd } = this;
     this.fd = -1; // A late call must fail, not reach whichever file gets the number next.
-    fs.closeSync(fd);
+    closeDescriptor({ descriptor: fd, lock: this.lock });
+  }
+
+  private flushPastLock(descriptor: number): void {
+    try {
+      fs.fdatasyncSync(descriptor);
+    } catch (error) {
+      throw (this.syncFailure = error as Error);
+    }
   }
 }

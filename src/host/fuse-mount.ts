@@ -1,9 +1,11 @@
 import { spawnSync } from 'node:child_process';
 import * as fs from 'node:fs';
-import { errnoOf, fileError, type ImgmountError } from '../errors.js';
-import { mountThroughHelper, runFusermount } from './fusermount.js';
-import { foreign, isLinux, lastErrno } from './libc.js';
-import { ifPresent } from './processes.js';
+import { Worker } from 'node:worker_threads';
+import { errnoOf, fileError, printable, type ImgmountError } from '../errors.js';
+import { HELPERS, mountThroughHelper, runFusermount } from './fusermount.js';
+import { foreign, foreignOnThread, isLinux, lastErrno } from './libc.js';
+import type { MountEntry } from './mount-table.js';
+import { ifPresent } from './paths.js';
 
 export const FILESYSTEM_NAME = 'imgmount';
 const FUSE_DEVICE = '/dev/fuse';
@@ -11,13 +13,15 @@ const FUSE_DEVICE = '/dev/fuse';
 const mount = foreign<[string, string, string, number, string]>(
   'int mount(const char *, const char *, const char *, unsigned long, const char *)',
 );
-const umount2 = foreign<[string, number]>('int umount2(const char *, int)');
+const UMOUNT2 = 'int umount2(const char *, int)';
+const umount2 = foreign<[string, number]>(UMOUNT2);
+const umount2OnThread = foreignOnThread<[string, number]>(UMOUNT2);
 const prctl = foreign<[number, number, number, number, number]>(
   'int prctl(int, long, long, long, long)',
 );
 
 const MS = { readOnly: 1, noSuid: 2, noDevices: 4, noAccessTimes: 1024 };
-const UMOUNT = { detach: 2, noFollow: 8 };
+const UMOUNT = { force: 1, detach: 2, noFollow: 8 };
 const PR_SET_IO_FLUSHER = 57;
 
 export interface MountRequest {
@@ -62,7 +66,9 @@ export function vetFuseAccess({ mountpoint, allowOther }: MountRequest): void {
 export function mountFuse(request: MountRequest, largestRead: number): number {
   const { mountpoint, readOnly } = request;
   // With these characters escaped, no file name can add an option.
-  const source = request.source.replace(/[%,\\"\p{Cc}]/gu, encodeURIComponent);
+  const source = request.source
+    .replace(/\p{Cs}/gu, printable)
+    .replace(/[%,\\"\p{Cc}]/gu, encodeURIComponent);
   const options = [
     'default_permissions',
     `max_read=${largestRead}`,
@@ -111,6 +117,46 @@ export function unmountFuse(mountpoint: string, detach = false): string | undefi
   if (umount2(mountpoint, UMOUNT.noFollow | (detach ? UMOUNT.detach : 0)) === 0) return undefined;
   const errno = lastErrno();
   return errno === 'EBUSY' ? 'busy' : errno;
+}
+
+/** Starting a program looks its path up, and makes the starting thread wait for that. */
+const RUN_FIRST_THAT_WORKS = `
+  const { spawnSync } = require('node:child_process');
+  const { workerData: commands } = require('node:worker_threads');
+  const works = ([program, ...words]) => spawnSync(program, words, { stdio: 'ignore' }).status === 0;
+  process.exitCode = commands.some(works) ? 0 : 1;`;
+
+/**
+ * `unmountFuse` for the daemon itself, whose main thread must go on serving. `route` leads to the
+ * mount point even if a guest hides it. Resolves to whether it worked.
+ */
+export async function unmountOnThread(
+  mountpoint: string,
+  route: string,
+  detach: boolean,
+): Promise<boolean> {
+  if (isLinux && currentUser().uid === 0)
+    return (await umount2OnThread(route, UMOUNT.noFollow | (detach ? UMOUNT.detach : 0))) === 0;
+  const workerData = isLinux
+    ? HELPERS.map((helper) => [helper, detach ? '-uz' : '-u', '--', mountpoint])
+    : [['umount', ...(detach ? ['-f'] : []), mountpoint]];
+  return new Promise((resolve) =>
+    new Worker(RUN_FIRST_THAT_WORKS, { eval: true, workerData })
+      .on('exit', (code) => resolve(code === 0))
+      .on('error', () => resolve(false)),
+  );
+}
+
+/** Fails every request of a mount, which frees the threads of a killed daemon that wait for one. */
+export function abortConnection({ mountpoint, device }: MountEntry): void {
+  if (!isLinux) return;
+  if (currentUser().uid === 0) umount2(mountpoint, UMOUNT.noFollow | UMOUNT.force);
+  else
+    ifPresent(() =>
+      fs.writeFileSync(`/sys/fs/fuse/connections/${device.split(':')[1]}/abort`, '1', {
+        flag: 'r+',
+      }),
+    );
 }
 
 /**

@@ -9,6 +9,8 @@ const socketpair = foreign<[number, number, number, Int32Array]>(
 );
 const recvmsg = foreign<[number, Buffer, number]>('int64_t recvmsg(int, void *, int)');
 
+export const HELPERS = ['fusermount3', 'fusermount'];
+
 const AF_UNIX = 1;
 const SOCK_STREAM_CLOEXEC = 0x80001;
 const MSG_DONTWAIT_CLOEXEC = 0x40000040;
@@ -37,7 +39,7 @@ export function runFusermount(
   flags: string[],
   options: SpawnSyncOptions = {},
 ): string | undefined {
-  for (const helper of ['fusermount3', 'fusermount']) {
+  for (const helper of HELPERS) {
     const { error, status, stderr } = spawnSync(helper, [...flags, '--', mountpoint], options);
     if (errnoOf(error) === 'ENOENT') continue;
     return status === 0

@@ -1,6 +1,10 @@
 import { errnoOf, ImgmountError, messageOf, type ErrorCode } from '../errors.js';
 
 const NO_ROOM = 'Free some space there, or enlarge it, and try again.';
+const DISCONNECTED: [ErrorCode, string] = [
+  'io',
+  'its filesystem does not answer. Check the server or the drive, and mount that again.',
+];
 const EXPLANATIONS: Record<string, [ErrorCode, string]> = {
   ENOENT: ['not-found', 'there is no such file or folder. Check the path.'],
   ENOTDIR: ['not-found', 'a part of the path is not a folder. Check the path.'],
@@ -10,10 +14,21 @@ const EXPLANATIONS: Record<string, [ErrorCode, string]> = {
   EACCES: ['permission', 'permission denied. Change its permissions, or use sudo.'],
   EPERM: ['permission', 'the operation is not permitted. Check its permissions and attributes.'],
   EROFS: ['read-only', 'it is on a read-only filesystem. Use --read-only or --overlay FILE.'],
+  ETXTBSY: ['in-use', 'another program has it open. Stop that first.'],
   EBUSY: ['in-use', 'it is in use. Unmount it first, or use --read-only.'],
   ENOSPC: ['no-space', `its filesystem is full. ${NO_ROOM}`],
   EDQUOT: ['no-space', `the disk quota is used up. ${NO_ROOM}`],
-  EFBIG: ['no-space', 'its filesystem allows no larger file. Move the image to another one.'],
+  EFBIG: [
+    'no-space',
+    'its filesystem allows no larger file (on FAT, 4 GiB). Move the image to another one.',
+  ],
+  EILSEQ: ['io', 'its filesystem does not allow this name. Choose another.'],
+  EINTR: ['io', 'its filesystem keeps interrupting the call. Check the server or the drive.'],
+  ESTALE: ['io', 'it was removed or replaced on the file server. Open it again.'],
+  ENOTCONN: DISCONNECTED,
+  ECONNABORTED: DISCONNECTED,
+  ETIMEDOUT: DISCONNECTED,
+  EHOSTUNREACH: DISCONNECTED,
   EMFILE: ['io', 'too many files are open. Raise the limit with "ulimit -n".'],
   EIO: ['io', 'the storage reports an I/O error. See dmesg, and copy the image to sound storage.'],
 };
@@ -22,15 +37,32 @@ const EXPLANATIONS: Record<string, [ErrorCode, string]> = {
 export function hostError(error: unknown, path: string, action: string): ImgmountError {
   if (error instanceof ImgmountError) return error;
   const errno = errnoOf(error);
-  const [code, explanation] = EXPLANATIONS[errno ?? ''] ?? ['io', `${messageOf(error)}.`];
+  const [code, explanation] = EXPLANATIONS[errno ?? ''] ?? [
+    'io',
+    errno
+      ? `its filesystem answers ${errno}. See dmesg, or use another filesystem.`
+      : `${messageOf(error)}.`,
+  ];
   return new ImgmountError(code, `${path}: cannot ${action}: ${explanation}`, errno);
 }
 
-/** Runs system calls on `path`, and throws their failure as `hostError`. */
+/** So that a filesystem which never answers anything else cannot make us spin. */
+const MOST_INTERRUPTIONS = 100;
+
+/** Whether a call that has failed `count` times should be made again. FUSE and SMB give EINTR. */
+export function isWorthRepeating(error: unknown, count: number): boolean {
+  return (
+    !(error instanceof ImgmountError) && errnoOf(error) === 'EINTR' && count < MOST_INTERRUPTIONS
+  );
+}
+
+/** Runs system calls on `path`, again if interrupted, and throws their failure as `hostError`. */
 export function onHost<Result>(path: string, action: string, calls: () => Result): Result {
-  try {
-    return calls();
-  } catch (error) {
-    throw hostError(error, path, action);
+  for (let failures = 1; ; failures++) {
+    try {
+      return calls();
+    } catch (error) {
+      if (!isWorthRepeating(error, failures)) throw hostError(error, path, action);
+    }
   }
 }

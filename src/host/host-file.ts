@@ -1,6 +1,9 @@
-import { errnoOf, fileError, ImgmountError, truncated } from '../errors.js';
+import { fstatSync } from 'node:fs';
+import { errnoOf, fileError, ImgmountError, messageOf, truncated } from '../errors.js';
 import { startWriteback, type FileIo, type ZeroMode } from './file-io.js';
-import { hostError, onHost } from './host-error.js';
+import { hostError, isWorthRepeating, onHost } from './host-error.js';
+import { filesystemOf, type FilesystemTraits } from './host-filesystem.js';
+import { systemError } from './libc.js';
 
 export interface HostFileTraits {
   readonly writable: boolean;
@@ -10,6 +13,8 @@ export interface HostFileTraits {
   readonly throwaway?: boolean;
   /** Another process may be growing the file. */
   readonly shared?: boolean;
+  /** Others wrote it before us, and may have been killed before they flushed. */
+  readonly inherited?: boolean;
 }
 
 /** Node takes a 32-bit length. */
@@ -18,6 +23,8 @@ const LARGEST_CALL = 2 ** 30;
 const LEAST_STREAMED_WRITE = 2 ** 14;
 const STREAM_GAP = 2 ** 20;
 const STREAM_BYTES = 2 ** 23;
+/** What a filesystem answers to a flush if it never writes, such as ISO 9660. */
+const NOTHING_TO_FLUSH = ['EINVAL', 'EROFS', 'EBADF', 'ENOTSUP'];
 const ZEROS = Buffer.alloc(2 ** 20);
 
 /** A file on the host. Every call does all of its work or throws an error that names the file. */
@@ -28,6 +35,9 @@ export class HostFile {
   barriers = 0;
   private knownSize: number;
   private dirty = false;
+  private inherited: boolean;
+  private holesForbidden = false;
+  private knownFilesystem: FilesystemTraits | undefined;
   private readonly stream = { start: 0, end: 0 };
   private syncFailure: ImgmountError | undefined;
   /** The last range seen to be data: looking for a hole costs time in proportion to the file. */
@@ -40,12 +50,28 @@ export class HostFile {
   ) {
     this.writable = traits.writable;
     this.regular = traits.regular;
+    this.inherited = traits.inherited ?? false;
     this.knownSize = onHost(path, 'find its size', () => io.size());
   }
 
   get size(): number {
     if (this.traits.shared) this.knownSize = this.io.size();
     return this.knownSize;
+  }
+
+  /** False where growing it writes every byte. */
+  get growsByHoles(): boolean {
+    return !this.holesForbidden && this.filesystem.growsByHoles;
+  }
+
+  /**
+   * On NTFS, the first hole gives a file the sparse attribute. From now on this writes zeros
+   * instead, if the file may lie there and has no hole yet.
+   */
+  avoidSparseAttribute(): void {
+    if (!this.regular || !this.filesystem.mayBeNtfs) return;
+    const { blocks, size } = onHost(this.path, 'inspect it', () => fstatSync(this.descriptor()));
+    this.holesForbidden = (blocks + 1) * 512 >= size;
   }
 
   /** Fills `length` bytes of `buffer` from `start`; the file's end is an error, never zeros. */
@@ -58,15 +84,16 @@ export class HostFile {
   readUpTo(buffer: Uint8Array, start: number, length: number, hostOffset: number): number {
     if (hostOffset + length > Number.MAX_SAFE_INTEGER) return 0;
     let done = 0;
-    try {
-      while (done < length) {
+    for (let failures = 0; done < length;) {
+      try {
         const wanted = Math.min(length - done, LARGEST_CALL);
         const count = this.io.read(buffer, start + done, wanted, hostOffset + done);
         if (count === 0) break;
         done += count;
+      } catch (error) {
+        if (!isWorthRepeating(error, ++failures))
+          throw hostError(error, this.path, `read at byte ${hostOffset + done}`);
       }
-    } catch (error) {
-      throw hostError(error, this.path, `read at byte ${hostOffset + done}`);
     }
     return done;
   }
@@ -81,15 +108,19 @@ export class HostFile {
 
   write(buffer: Uint8Array, start: number, length: number, hostOffset: number): void {
     this.beforeChange();
-    let done = 0;
-    try {
-      while (done < length) {
+    if (this.holesForbidden && hostOffset > this.knownSize)
+      this.writeZeros(this.knownSize, hostOffset);
+    for (let done = 0, failures = 0; done < length;) {
+      try {
         const wanted = Math.min(length - done, LARGEST_CALL);
-        done += this.io.write(buffer, start + done, wanted, hostOffset + done);
+        const count = this.io.write(buffer, start + done, wanted, hostOffset + done);
+        if (count === 0) throw systemError('write', 'ENOSPC');
+        done += count;
         this.knownSize = Math.max(this.knownSize, hostOffset + done);
+      } catch (error) {
+        if (!isWorthRepeating(error, ++failures))
+          throw hostError(error, this.path, `write at byte ${hostOffset + done}`);
       }
-    } catch (error) {
-      throw hostError(error, this.path, `write at byte ${hostOffset + done}`);
     }
     if (length >= LEAST_STREAMED_WRITE) this.streamOut(hostOffset, length);
   }
@@ -101,11 +132,8 @@ export class HostFile {
   /** Makes a range read as zeros, growing the file if the range ends past it. */
   zero(hostOffset: number, length: number, mode: ZeroMode): void {
     const end = Math.min(hostOffset + length, this.knownSize);
-    if (end > hostOffset && !this.tryZero(hostOffset, end - hostOffset, mode)) {
-      for (let at = hostOffset; at < end; at += ZEROS.length) {
-        this.write(ZEROS, 0, Math.min(ZEROS.length, end - at), at);
-      }
-    }
+    if (end > hostOffset && !this.tryZero(hostOffset, end - hostOffset, mode))
+      this.writeZeros(hostOffset, end);
     if (length > 0 && hostOffset + length > this.knownSize) this.truncate(hostOffset + length);
   }
 
@@ -119,6 +147,7 @@ export class HostFile {
       throw fileError('no-space', this, 'the device is full. Enlarge it, and mount again.');
     }
     this.beforeChange();
+    if (this.holesForbidden && size > this.knownSize) return this.writeZeros(this.knownSize, size);
     this.knownData = { start: 0, end: 0 };
     onHost(this.path, `resize it to ${size} bytes`, () => this.io.truncate(size));
     this.knownSize = size;
@@ -128,18 +157,19 @@ export class HostFile {
   sync(): void {
     if (this.syncFailure) throw this.syncFailure;
     try {
-      if (this.dirty && !this.traits.throwaway) this.io.sync();
+      if ((this.dirty || this.inherited) && !this.traits.throwaway)
+        onHost(this.path, 'flush', () => this.syncNow());
     } catch (error) {
       // The kernel drops the pages that it could not write, so a retry would falsely succeed.
       this.syncFailure = new ImgmountError(
         'sync-failed',
-        `${hostError(error, this.path, 'flush').message} Recent writes may be lost, and no ` +
+        `${messageOf(error)} Recent writes may be lost, and no ` +
           'more are accepted until the image is opened again.',
         errnoOf(error),
       );
       throw this.syncFailure;
     }
-    this.dirty = false;
+    this.dirty = this.inherited = false;
     this.barriers++;
   }
 
@@ -166,6 +196,23 @@ export class HostFile {
     onHost(this.path, 'close it', () => this.io.close());
   }
 
+  private get filesystem(): FilesystemTraits {
+    return (this.knownFilesystem ??= filesystemOf(this.descriptor()));
+  }
+
+  private syncNow(): void {
+    try {
+      this.io.sync();
+    } catch (error) {
+      if (this.dirty || !NOTHING_TO_FLUSH.includes(errnoOf(error) ?? '')) throw error;
+    }
+  }
+
+  private writeZeros(start: number, end: number): void {
+    for (let at = start; at < end; at += ZEROS.length)
+      this.write(ZEROS, 0, Math.min(ZEROS.length, end - at), at);
+  }
+
   /** Sends a long run of writes on its way, so that the barrier after it has little left to do. */
   private streamOut(hostOffset: number, length: number): void {
     const { stream } = this;
@@ -177,6 +224,7 @@ export class HostFile {
   }
 
   private tryZero(hostOffset: number, length: number, mode: ZeroMode): boolean {
+    if (this.holesForbidden) return false;
     this.beforeChange();
     this.knownData = { start: 0, end: 0 };
     return onHost(this.path, `zero at byte ${hostOffset}`, () =>
@@ -187,6 +235,9 @@ export class HostFile {
   private beforeChange(): void {
     if (!this.writable) throw fileError('read-only', this, 'it is open for reading only.');
     if (this.syncFailure) throw this.syncFailure;
+    // Our order of writes starts from what we read, so that must be durable: space that looks
+    // free may not be so on the disk yet.
+    if (this.inherited) this.sync();
     this.dirty = true;
   }
 }

@@ -1,6 +1,6 @@
 import { createRequire } from 'node:module';
-import { constants } from 'node:os';
 import type Koffi from 'koffi';
+import { errnoName } from '../errors.js';
 import { big64, struct, u64 } from '../struct.js';
 
 export const IOVEC = struct('le', { base: big64, length: u64 });
@@ -28,6 +28,20 @@ export function foreign<Arguments extends unknown[]>(
   };
 }
 
+/** Like `foreign`, for a call that may wait for the main thread: it is made on another. */
+export function foreignOnThread<Arguments extends unknown[]>(
+  prototype: string,
+): (...values: Arguments) => Promise<number> {
+  return (...values) =>
+    new Promise((resolve, reject) => {
+      load()
+        .libc.func(prototype)
+        .async(...values, (error: Error | null, result: number) =>
+          error ? reject(error) : resolve(result),
+        );
+    });
+}
+
 /** Binds functions of a system library that may be missing, in which case it returns undefined. */
 export function optionalLibrary<Bound>(
   name: string,
@@ -48,12 +62,9 @@ export function addressOf(buffer: Uint8Array): bigint {
   return load().koffi.address(buffer);
 }
 
-const ERRNO_NAMES = new Map(Object.entries(constants.errno).map(([name, value]) => [value, name]));
-ERRNO_NAMES.set(constants.errno.EAGAIN, 'EAGAIN').set(constants.errno.ENOTSUP, 'ENOTSUP');
-
 /** The errno of the foreign call just made. */
 export function lastErrno(): string {
-  return ERRNO_NAMES.get(load().koffi.errno()) ?? 'EIO';
+  return errnoName(load().koffi.errno());
 }
 
 /** An error shaped like those of `node:fs`. */

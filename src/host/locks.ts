@@ -1,6 +1,8 @@
-import * as fs from 'node:fs';
 import { fileError } from '../errors.js';
-import { foreign, isLinux, lastErrno } from './libc.js';
+import { onHost } from './host-error.js';
+import { isOnSmb } from './host-filesystem.js';
+import { foreign, isLinux, lastErrno, systemError } from './libc.js';
+import { readLink } from './paths.js';
 import { i32, padding, struct, u16, u64 } from '../struct.js';
 import { processesHolding } from './processes.js';
 
@@ -16,6 +18,8 @@ const WRITER = {
   test: [...READER.test, FORBIDS.write, FORBIDS.resize],
 };
 
+const PAGE_BYTES = 4096;
+
 const FLOCK = struct('le', {
   type: u16,
   whence: u16,
@@ -25,45 +29,126 @@ const FLOCK = struct('le', {
   pid: i32,
   end: padding(4),
 });
+const F_GETLK = 5;
 const F_OFD_GETLK = 36;
 const F_OFD_SETLK = 37;
 const LOCK_TYPE = { read: 0, write: 1, none: 2 };
 
+/**
+ * Linux's SMB client may give two processes one handle, and then hides their locks from each other.
+ * So there each of us also locks a byte of its own, far past the end, and looks for any other.
+ */
+const CLAIMS = { readers: 2 ** 52, writers: 2 ** 52 + 2 ** 32, bytes: 2 ** 32 };
+
 const fcntl = foreign<[number, number, Buffer]>('int fcntl(int, int, void *)');
 
-/**
- * Takes the locks of a reader or a writer, which last as long as the descriptor. Taking comes
- * before testing, so of two processes that race at least one sees the other.
- * Returns false where the system has no such locks.
- */
-export function lockImage(descriptor: number, path: string, writable: boolean): boolean {
-  if (!isLinux) return false;
-  const { take, test } = writable ? WRITER : READER;
-  for (const start of take) {
-    const lock = FLOCK.encode({ type: LOCK_TYPE.read, start, length: 1 });
-    if (fcntl(descriptor, F_OFD_SETLK, lock) === 0) continue;
-    if (!['EAGAIN', 'EACCES'].includes(lastErrno())) return false;
-    throw inUse(descriptor, path, true);
+/** The system has no such locks here. */
+class Unlockable extends Error {}
+
+/** The locks of one reader or writer of a file. */
+export class ImageLock {
+  private readonly isOnSmb: boolean;
+  private readonly taken: number[] = [];
+
+  constructor(
+    private readonly descriptor: number,
+    private readonly path: string,
+    private readonly writable: boolean,
+  ) {
+    this.isOnSmb = isOnSmb(descriptor);
   }
-  for (const start of test) {
-    const lock = FLOCK.encode({ type: LOCK_TYPE.write, start, length: 1 });
-    if (fcntl(descriptor, F_OFD_GETLK, lock) !== 0) return false;
-    if (FLOCK.decode(lock).type !== LOCK_TYPE.none) {
-      throw inUse(descriptor, path, READER.test.includes(start));
+
+  /**
+   * Taking comes before testing, so of two processes that race at least one sees the other.
+   * Returns false where the system has no such locks.
+   */
+  take(): boolean {
+    if (!isLinux) return false;
+    try {
+      if (this.isOnSmb) this.claim();
+      const { take, test } = this.writable ? WRITER : READER;
+      for (const start of take) this.lock(start);
+      for (const start of test) {
+        if (this.isLocked(F_OFD_GETLK, start, 1)) throw this.inUse(READER.test.includes(start));
+      }
+      return true;
+    } catch (error) {
+      if (error instanceof Unlockable) return false;
+      throw error;
     }
   }
-  return true;
-}
 
-function inUse(descriptor: number, path: string, byWriter: boolean): Error {
-  const holders = processesHolding(fs.readlinkSync(`/proc/self/fd/${descriptor}`));
-  const who = holders.length > 0 ? holders.join(', ') : 'another process';
-  return fileError(
-    'in-use',
-    path,
-    byWriter
-      ? `it is in use: locked for writing by ${who}. Stop or unmount that first, or read the ` +
-          'changing image with --force-share.'
-      : `it is in use: locked for reading by ${who}. Stop or unmount that first, or use --read-only.`,
-  );
+  /** Closing is not enough: a FUSE filesystem that passes locks on is never told that they ended. */
+  release(): void {
+    for (const start of this.taken.splice(0)) this.set(LOCK_TYPE.none, start);
+  }
+
+  /** On SMB a lock blocks writes to its byte, even our own, and the cache writes whole pages. */
+  blocksWriteAt(hostOffset: number): boolean {
+    return this.isOnSmb && hostOffset < PAGE_BYTES;
+  }
+
+  /** Runs a write that `blocksWriteAt` with QEMU's bytes unlocked. Our claim stays. */
+  steppingAside<Result>(write: () => Result): Result {
+    const bytes = this.taken.filter((start) => start < PAGE_BYTES);
+    for (const start of bytes) this.set(LOCK_TYPE.none, start);
+    try {
+      return write();
+    } finally {
+      for (const start of bytes) this.set(LOCK_TYPE.read, start);
+    }
+  }
+
+  private claim(): void {
+    const { readers, writers, bytes } = CLAIMS;
+    const own = (this.writable ? writers : readers) + 1 + Math.floor(Math.random() * (bytes - 2));
+    this.lock(own);
+    const isClaimed = (start: number, end: number): boolean =>
+      this.isLocked(F_GETLK, start, end - start);
+    const end = writers + bytes;
+    if (
+      this.writable ? isClaimed(writers, own) || isClaimed(own + 1, end) : isClaimed(writers, end)
+    )
+      throw this.inUse(true);
+    if (this.writable && isClaimed(readers, writers)) throw this.inUse(false);
+  }
+
+  private lock(start: number): void {
+    const errno = this.set(LOCK_TYPE.read, start);
+    if (errno === 'EAGAIN' || errno === 'EACCES') throw this.inUse(true);
+    if (errno) throw new Unlockable();
+    this.taken.push(start);
+  }
+
+  private set(type: number, start: number): string | undefined {
+    return this.control(F_OFD_SETLK, FLOCK.encode({ type, start, length: 1 }));
+  }
+
+  private isLocked(command: number, start: number, length: number): boolean {
+    const lock = FLOCK.encode({ type: LOCK_TYPE.write, start, length });
+    if (this.control(command, lock)) throw new Unlockable();
+    return FLOCK.decode(lock).type !== LOCK_TYPE.none;
+  }
+
+  /** Returns the errno, if it fails. */
+  private control(command: number, lock: Buffer): string | undefined {
+    return onHost(this.path, 'lock it', () => {
+      const errno = fcntl(this.descriptor, command, lock) === 0 ? undefined : lastErrno();
+      if (errno === 'EINTR') throw systemError('fcntl', errno);
+      return errno;
+    });
+  }
+
+  private inUse(byWriter: boolean): Error {
+    const holders = processesHolding(readLink(`/proc/self/fd/${this.descriptor}`));
+    const who = holders.length > 0 ? holders.join(', ') : 'another process or computer';
+    return fileError(
+      'in-use',
+      this.path,
+      byWriter
+        ? `it is in use: locked for writing by ${who}. Stop or unmount that first, or read the ` +
+            'changing image with --force-share.'
+        : `it is in use: locked for reading by ${who}. Stop or unmount that first, or use --read-only.`,
+    );
+  }
 }

@@ -1,6 +1,6 @@
 import * as fs from 'node:fs';
 import { totalmem } from 'node:os';
-import { ifPresent } from './processes.js';
+import { ifPresent } from './paths.js';
 
 const read = (path: string): string => ifPresent(() => fs.readFileSync(path, 'utf8')) ?? '';
 

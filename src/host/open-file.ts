@@ -1,11 +1,12 @@
 import * as fs from 'node:fs';
-import { fileError } from '../errors.js';
+import { errnoOf } from '../errors.js';
 import { PooledIo, type DescriptorPool } from './descriptor-pool.js';
-import { DescriptorIo, type FileIo } from './file-io.js';
+import { closeDescriptor, DescriptorIo, type FileIo, type OpenDescriptor } from './file-io.js';
 import { onHost } from './host-error.js';
 import { HostFile } from './host-file.js';
-import { lockImage } from './locks.js';
-import { withPinned, type PinnedPath } from './pinned-path.js';
+import { ImageLock } from './locks.js';
+import { hostPath } from './paths.js';
+import type { PinnedPath } from './pinned-path.js';
 
 /** Stands between a `HostFile` and the system, to record writes or inject faults. */
 export type IoWrapper = (io: FileIo, path: string) => FileIo;
@@ -21,20 +22,18 @@ export interface OpenFileOptions {
 }
 
 export function openHostFile(pinned: PinnedPath, options: OpenFileOptions): HostFile {
-  const { path, realPath, identity } = pinned;
+  const { path, realPath } = pinned;
   const { writable, pool, wrapIo } = options;
-  const reopen = (): number =>
-    withPinned(realPath, (again) => {
-      if (again.identity === identity) return openLocked(again, options);
-      throw fileError('io', path, 'it was replaced while in use. Put the original back.');
-    });
-  const descriptor = openLocked(pinned, options);
-  const io = pool ? new PooledIo(descriptor, pool, reopen) : new DescriptorIo(descriptor);
+  const open = (target: PinnedPath): OpenDescriptor => openLocked(target, options);
+  const keptOpen = ({ descriptor, lock }: OpenDescriptor): FileIo =>
+    new DescriptorIo(descriptor, lock);
+  const io = pool ? new PooledIo(pinned, pool, open) : keptOpen(open(pinned));
   try {
     return new HostFile(path, wrapIo?.(io, realPath) ?? io, {
       writable,
       regular: pinned.stats.isFile(),
       shared: options.lock === 'share',
+      inherited: true,
     });
   } catch (error) {
     io.close();
@@ -42,15 +41,15 @@ export function openHostFile(pinned: PinnedPath, options: OpenFileOptions): Host
   }
 }
 
-function openLocked(pinned: PinnedPath, options: OpenFileOptions): number {
+function openLocked(pinned: PinnedPath, options: OpenFileOptions): OpenDescriptor {
   const descriptor = pinned.open(options.writable);
+  if (options.lock !== 'take') return { descriptor };
+  const opened = { descriptor, lock: new ImageLock(descriptor, pinned.path, options.writable) };
   try {
-    if (options.lock === 'take' && !lockImage(descriptor, pinned.path, options.writable)) {
-      options.onUnlocked?.();
-    }
-    return descriptor;
+    if (!opened.lock.take()) options.onUnlocked?.();
+    return opened;
   } catch (error) {
-    fs.closeSync(descriptor);
+    closeDescriptor(opened);
     throw error;
   }
 }
@@ -61,20 +60,38 @@ export function createHostFile(
   options: { name?: string; wrapIo?: IoWrapper; throwaway?: boolean; mode?: number } = {},
 ): HostFile {
   const io = new DescriptorIo(
-    onHost(path, 'create it', () => fs.openSync(path, 'wx+', options.mode)),
+    onHost(options.name ?? path, 'create it', () =>
+      fs.openSync(hostPath(path), 'wx+', options.mode),
+    ),
   );
   const traits = { writable: true, regular: true, throwaway: options.throwaway };
   return new HostFile(options.name ?? path, options.wrapIo?.(io, path) ?? io, traits);
 }
 
-/** Makes durable what a barrier leaves out: a folder's names, or a file's modification time. */
-export function syncPath(path: string): void {
+/** What a filesystem answers that cannot flush a folder, and a folder that we may not list. */
+const CANNOT_FLUSH_FOLDER = ['EINVAL', 'ENOTSUP', 'ENOSYS', 'EBADF', 'EACCES'];
+
+function fsyncPath(path: string): void {
+  const descriptor = fs.openSync(hostPath(path), 'r');
+  try {
+    fs.fsyncSync(descriptor);
+  } finally {
+    closeDescriptor({ descriptor });
+  }
+}
+
+/** Makes a file's modification time durable, which a barrier leaves out. */
+export function syncTimes(path: string): void {
+  onHost(path, 'flush it', () => fsyncPath(path));
+}
+
+/** Makes a folder's names durable, where its filesystem has a way to. */
+export function syncFolder(path: string): void {
   onHost(path, 'flush it', () => {
-    const descriptor = fs.openSync(path, 'r');
     try {
-      fs.fsyncSync(descriptor);
-    } finally {
-      fs.closeSync(descriptor);
+      fsyncPath(path);
+    } catch (error) {
+      if (!CANNOT_FLUSH_FOLDER.includes(errnoOf(error) ?? '')) throw error;
     }
   });
 }

@@ -2,10 +2,11 @@ import * as fs from 'node:fs';
 import { fileError } from '../errors.js';
 import { onHost } from './host-error.js';
 import { isLinux } from './libc.js';
+import { hostPath, readLink, realPathOf } from './paths.js';
 
-const O_PATH = 0o10000000;
+export const O_PATH = 0o10000000;
 const { O_RDONLY, O_RDWR, O_NONBLOCK, O_NOFOLLOW, O_EXCL } = fs.constants;
-const canPin = isLinux && fs.existsSync('/proc/self/fd');
+export const canPin = isLinux && fs.existsSync('/proc/self/fd');
 
 /**
  * The file that a path led to at one moment. A decision made on `realPath` and `stats` holds for
@@ -17,14 +18,20 @@ export class PinnedPath {
   readonly stats: fs.BigIntStats;
   private readonly pin: number | undefined;
 
-  constructor(readonly path: string) {
+  /** `route` is another way to the same file, where `path` is only for messages. */
+  constructor(
+    readonly path: string,
+    route = path,
+  ) {
     if (path.includes('\0')) throw fileError('not-found', path, 'no file can have this name.');
-    const pin = canPin ? onHost(path, 'open it', () => fs.openSync(path, O_PATH)) : undefined;
+    const pin = canPin
+      ? onHost(path, 'open it', () => fs.openSync(hostPath(route), O_PATH))
+      : undefined;
     this.pin = pin;
     [this.realPath, this.stats] = onHost(path, 'open it', () =>
       pin === undefined
-        ? [fs.realpathSync(path), fs.statSync(path, { bigint: true })]
-        : [fs.readlinkSync(`/proc/self/fd/${pin}`), fs.fstatSync(pin, { bigint: true })],
+        ? [realPathOf(route), fs.statSync(hostPath(route), { bigint: true })]
+        : [readLink(`/proc/self/fd/${pin}`), fs.fstatSync(pin, { bigint: true })],
     );
   }
 
@@ -43,7 +50,7 @@ export class PinnedPath {
     const flags = (writable ? O_RDWR : O_RDONLY) | exclusive;
     return onHost(this.path, writable ? 'open it for writing' : 'open it', () => {
       if (this.pin !== undefined) return fs.openSync(`/proc/self/fd/${this.pin}`, flags);
-      const descriptor = fs.openSync(this.realPath, flags | O_NONBLOCK | O_NOFOLLOW);
+      const descriptor = fs.openSync(hostPath(this.realPath), flags | O_NONBLOCK | O_NOFOLLOW);
       if (identityOf(fs.fstatSync(descriptor, { bigint: true })) === this.identity) {
         return descriptor;
       }
@@ -61,8 +68,12 @@ export function identityOf(stats: fs.BigIntStats): string {
   return stats.isBlockDevice() ? `device ${stats.rdev}` : `${stats.dev}:${stats.ino}`;
 }
 
-export function withPinned<Result>(path: string, use: (pinned: PinnedPath) => Result): Result {
-  const pinned = new PinnedPath(path);
+export function withPinned<Result>(
+  path: string,
+  use: (pinned: PinnedPath) => Result,
+  route = path,
+): Result {
+  const pinned = new PinnedPath(path, route);
   try {
     return use(pinned);
   } finally {

@@ -1,18 +1,6 @@
 import * as fs from 'node:fs';
 import { isLinux } from './libc.js';
-
-/** The result of `look`, or undefined if the thing looked at is gone or hidden from us. */
-export function ifPresent<Result>(look: () => Result): Result | undefined {
-  try {
-    return look();
-  } catch {
-    return undefined;
-  }
-}
-
-export function isAtOrUnder(path: string, folder: string): boolean {
-  return path === folder || path.startsWith(folder.endsWith('/') ? folder : `${folder}/`);
-}
+import { ifPresent, isAtOrUnder, readLink } from './paths.js';
 
 /**
  * Other processes, as `name (pid N)`, that have `path` or something under it open. Only links in
@@ -31,18 +19,27 @@ export function processesHolding(path: string): string[] {
 function holds(pid: string, path: string): boolean {
   const descriptors = ifPresent(() => fs.readdirSync(`/proc/${pid}/fd`)) ?? [];
   return ['cwd', ...descriptors.map((name) => `fd/${name}`)].some((link) =>
-    isAtOrUnder(ifPresent(() => fs.readlinkSync(`/proc/${pid}/${link}`)) ?? '', path),
+    isAtOrUnder(ifPresent(() => readLink(`/proc/${pid}/${link}`)) ?? '', path),
   );
+}
+
+/** The state, the count of threads and the start time, as /proc has them. */
+function statusOf(pid: number): (string | undefined)[] {
+  const stat = ifPresent(() => fs.readFileSync(`/proc/${pid}/stat`, 'utf8'));
+  // The fields after the name, of which proc(5) numbers the first 3.
+  const fields = stat?.slice(stat.lastIndexOf(')') + 2).split(' ') ?? [];
+  return [3, 20, 22].map((number) => fields[number - 3]);
 }
 
 /** When a process started, which tells it from a later one with its pid; undefined if it has ended. */
 export function startTimeOf(pid: number): string | undefined {
   if (!isLinux) return ifPresent(() => process.kill(pid, 0) && '0');
-  const stat = ifPresent(() => fs.readFileSync(`/proc/${pid}/stat`, 'utf8'));
-  if (stat === undefined) return undefined;
-  // The fields after the name, of which proc(5) numbers the first 3.
-  const fields = stat.slice(stat.lastIndexOf(')') + 2).split(' ');
-  const [state, threads, startTime] = [3, 20, 22].map((number) => fields[number - 3]);
+  const [state, threads, startTime] = statusOf(pid);
   // A zombie's other threads may still hold its files.
   return state === 'Z' && Number(threads) <= 1 ? undefined : startTime;
+}
+
+/** Whether its main thread has ended, whatever its other threads do. */
+export function isZombie(pid: number): boolean {
+  return statusOf(pid)[0] === 'Z';
 }

@@ -39,13 +39,9 @@ function bindLibzstd(): Expander | undefined {
 
 const expanders = new Map<string, Expander | undefined>();
 
-/** Expands a stream with libdeflate or libzstd, which are faster, if the system has them. */
-export function expandNatively(
-  codec: 'deflate' | 'zlib' | 'zstd',
-  stored: Buffer,
-  output: Buffer,
-): number | undefined {
+/** Expands streams with libdeflate or libzstd, which are faster, if the system has them. */
+export function nativeExpander(codec: 'deflate' | 'zlib' | 'zstd'): Expander | undefined {
   if (!expanders.has(codec))
     expanders.set(codec, codec === 'zstd' ? bindLibzstd() : bindLibdeflate(codec));
-  return expanders.get(codec)?.(stored, output);
+  return expanders.get(codec);
 }

@@ -139,7 +139,9 @@ export function* openParents(
       );
     }
     const parent = openLayer(files, source, { snapshot: stamp?.snapshot || undefined });
-    if (stamp && !ignoreParentId) verifyStamp(child, stamp, parent, stamp.snapshot);
+    if (stamp) {
+      verifyStamp(child, stamp, parent, stamp.snapshot, files.toleratingChange);
+    }
     yield parent;
     child = parent;
   }

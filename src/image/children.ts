@@ -1,10 +1,18 @@
 import { fileError } from '../errors.js';
+import { isEmptyOverlay } from './empty-overlay.js';
 import { descendantsOf } from './neighbours.js';
 import type { ChainFiles, Source } from './source.js';
 
 /** Throws `read-only` if writing `image` would ruin a child other than the one at `except`. */
 export function refuseIfParent(image: Source, except?: string): void {
-  const [newest] = descendantsOf(image, except);
+  const newest = descendantsOf(image, except).find((child) => !isEmptyOverlay(child));
+  if (!newest && image.description.isBase) {
+    throw fileError(
+      'read-only',
+      image,
+      'it is marked as the base of a snapshot, and writing would ruin that. Use the snapshot, or add --allow-parent-write.',
+    );
+  }
   if (!newest) return;
   throw fileError(
     'read-only',

@@ -1,14 +1,13 @@
-import * as fs from 'node:fs';
 import { basename, dirname } from 'node:path';
 import { fileError, shellQuote } from '../errors.js';
 import { onHost } from '../host/host-error.js';
 import type { PinnedPath } from '../host/pinned-path.js';
-import { isAtOrUnder } from '../host/processes.js';
+import { isAtOrUnder, realPathOf } from '../host/paths.js';
 import type { ImageOptions } from './options.js';
 
 export interface Reference {
-  /** The image that names the file. */
-  readonly from: { readonly path: string; readonly realPath: string };
+  /** The image that names the file. If the user `named` it, its own folder counts as home. */
+  readonly from: { readonly path: string; readonly realPath: string; readonly named: boolean };
   readonly role: 'parent' | 'part';
   readonly target: PinnedPath;
   /** Whether the file has a valid image header. Asked only of a regular file. */
@@ -28,12 +27,11 @@ export class Gate {
     private readonly options: ImageOptions,
   ) {
     this.allowed = (options.allowPaths ?? []).map((path) =>
-      onHost(`--allow-path ${path}`, 'use it', () => fs.realpathSync(path)),
+      onHost(`--allow-path ${path}`, 'use it', () => realPathOf(path)),
     );
   }
 
-  /** `named`: the user gave the referring image themselves, so its own folder counts as home. */
-  admit(reference: Reference, named: boolean): Admission {
+  admit(reference: Reference): Admission {
     const { from, role, target } = reference;
     const { realPath, stats } = target;
     if (this.allowed.some((path) => isAtOrUnder(realPath, path))) return 'inside';
@@ -44,7 +42,7 @@ export class Gate {
     }
     const fromFolder = dirname(from.realPath);
     const inOwnTree = isAtOrUnder(realPath, fromFolder);
-    const inside = isAtOrUnder(realPath, this.home) || (named && inOwnTree);
+    const inside = isAtOrUnder(realPath, this.home) || (from.named && inOwnTree);
     if (!inside && this.options.confine) {
       throw this.refuse(reference, "outside the image's folder, which --confine forbids");
     }
@@ -72,11 +70,13 @@ export class Gate {
     what: string,
     allow = dirname(target.realPath),
   ): Error {
+    const byName =
+      role === 'parent' && from.named ? `--backing ${shellQuote(target.realPath)} or ` : '';
     return fileError(
       'reference-refused',
       from,
       `its ${role === 'parent' ? 'parent' : 'data'} is in ${target.realPath}, which is ${what}. ` +
-        `If you trust the image, add --allow-path ${shellQuote(allow)}`,
+        `If you trust the image, add ${byName}--allow-path ${shellQuote(allow)}`,
     );
   }
 }

@@ -2,10 +2,11 @@ import * as fs from 'node:fs';
 import { basename } from 'node:path';
 import { fileError, shellQuote } from '../errors.js';
 import type { Description, Format, Sample } from '../formats/format.js';
+import { isReadOnlyDevice } from '../host/block-devices.js';
 import type { HostFile } from '../host/host-file.js';
 import { withPinned, type PinnedPath } from '../host/pinned-path.js';
-import { ifPresent } from '../host/processes.js';
-import { formatNamed, FORMATS, RAW } from './formats.js';
+import { exists, hostPath, ifPresent } from '../host/paths.js';
+import { formatByExtension, formatNamed, FORMATS, RAW } from './formats.js';
 import { glance, ownerOf } from './neighbours.js';
 import type { ImageOptions } from './options.js';
 import { isArchive, openArchivedDisk, type ArchivedDisk } from './ova.js';
@@ -59,6 +60,12 @@ export function identify(hostFile: HostFile, selection: Selection): Identified {
   return { ...recognised, description: recognised.format.describe(recognised.file) };
 }
 
+/** Call before the first write. A fixed VHD that is opened as raw is still known by its name. */
+export function respectOwner(file: HostFile, format: Format): void {
+  if (format.refusesSparseFiles || formatByExtension(file.path)?.refusesSparseFiles)
+    file.avoidSparseAttribute();
+}
+
 export interface Entry {
   readonly path: string;
   readonly format: string | undefined;
@@ -91,7 +98,7 @@ function bundleEntry(folder: PinnedPath): string {
   const entries = FORMATS.flatMap(({ entryFile }) =>
     entryFile ? `${folder.path.replace(/\/+$/, '')}/${entryFile}` : [],
   );
-  const entry = entries.find((path) => fs.existsSync(path));
+  const entry = entries.find((path) => exists(path));
   if (entry) return entry;
   throw fileError('unknown-format', folder, 'it is a folder. Name the disk image inside it.');
 }
@@ -101,8 +108,8 @@ export function whyNotWritable(pinned: PinnedPath): string | undefined {
   const advice = 'Use --overlay FILE to write elsewhere.';
   try {
     if ((pinned.stats.mode & 0o222n) === 0n) return `the file is write-protected. ${advice}`;
-    fs.accessSync(pinned.realPath, fs.constants.W_OK);
-    if (pinned.stats.isBlockDevice() && isReadOnlyDevice(pinned))
+    fs.accessSync(hostPath(pinned.realPath), fs.constants.W_OK);
+    if (pinned.stats.isBlockDevice() && isReadOnlyDevice(pinned.stats))
       return `the device is read-only. ${advice}`;
     return undefined;
   } catch (error) {
@@ -112,15 +119,8 @@ export function whyNotWritable(pinned: PinnedPath): string | undefined {
   }
 }
 
-function isReadOnlyDevice({ realPath }: Located): boolean {
-  return (
-    ifPresent(() => fs.readFileSync(`/sys/class/block/${basename(realPath)}/ro`, 'utf8').trim()) ===
-    '1'
-  );
-}
-
 export function refuseIfVmwareLocked({ path, realPath }: Located): void {
-  const lock = [`${path}.lck`, `${realPath}.lck`].find((name) => fs.existsSync(name));
+  const lock = [`${path}.lck`, `${realPath}.lck`].find((name) => exists(name));
   if (lock === undefined) return;
   throw fileError(
     'in-use',

@@ -1,13 +1,12 @@
-import * as fs from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { ImgmountError } from '../errors.js';
 import type { Description, Format } from '../formats/format.js';
 import type { HostFile } from '../host/host-file.js';
 import { openHostFile } from '../host/open-file.js';
 import { withPinned, type PinnedPath } from '../host/pinned-path.js';
-import { ifPresent } from '../host/processes.js';
+import { ifPresent, namesIn, realPathOf } from '../host/paths.js';
 import { formatByExtension, FORMATS } from './formats.js';
-import { foldCase, foldersOf, lastComponent, namesIn, placesFor, type Located } from './places.js';
+import { foldCase, foldersOf, lastComponent, placesFor, type Located } from './places.js';
 import { sampleOf, signedFormat } from './probe.js';
 
 /** An image that lies near another, known from its header alone. */
@@ -30,10 +29,10 @@ export function glance<Result>(pinned: PinnedPath, look: (file: HostFile) => Res
   }
 }
 
-function neighbourAt(path: string): Neighbour | undefined {
+export function neighbourAt(path: string, except?: Located): Neighbour | undefined {
   try {
     return withPinned(path, (pinned) => {
-      if (!pinned.stats.isFile()) return undefined;
+      if (!pinned.stats.isFile() || pinned.realPath === except?.realPath) return undefined;
       return glance(pinned, (file) => {
         const format = signedFormat(sampleOf(file), path);
         if (!format) return undefined;
@@ -71,15 +70,15 @@ export function* neighboursOf(image: Located, folders: readonly string[]): Gener
     }),
   );
   for (const { path } of ranked.sort((a, b) => b.rank - a.rank).slice(0, MOST_LOOKED_AT)) {
-    const neighbour = neighbourAt(path);
-    if (neighbour && neighbour.realPath !== image.realPath) yield neighbour;
+    const neighbour = neighbourAt(path, image);
+    if (neighbour) yield neighbour;
   }
 }
 
 /** Whether a name in `from` leads to `target`; with `anyGuess`, by any of its readings. */
 function leadsTo(from: Located, name: string, target: Located, anyGuess: boolean): boolean {
   for (const { path } of placesFor(from, name)) {
-    if (ifPresent(() => fs.realpathSync(path)) === target.realPath) return true;
+    if (ifPresent(() => realPathOf(path)) === target.realPath) return true;
     if (!anyGuess) break;
   }
   return false;

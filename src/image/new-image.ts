@@ -5,9 +5,9 @@ import { errnoOf, fileError, runAll } from '../errors.js';
 import type { NewParent } from '../formats/format.js';
 import { onHost } from '../host/host-error.js';
 import type { HostFile } from '../host/host-file.js';
-import { createHostFile, openHostFile, syncPath, type IoWrapper } from '../host/open-file.js';
+import { createHostFile, openHostFile, syncFolder, type IoWrapper } from '../host/open-file.js';
 import { withPinned } from '../host/pinned-path.js';
-import { isAtOrUnder } from '../host/processes.js';
+import { hostPath, isAtOrUnder, realPathOf } from '../host/paths.js';
 import type { OpenLayer } from './chain.js';
 
 /**
@@ -33,7 +33,7 @@ export class NewImage {
     this.folder = dirname(path);
     this.vetTarget(path);
     this.draftFolder = join(this.folder, `.imgmount-${randomBytes(6).toString('hex')}.partial`);
-    onHost(path, 'create it', () => fs.mkdirSync(this.draftFolder, 0o700));
+    onHost(path, 'create it', () => fs.mkdirSync(hostPath(this.draftFolder), 0o700));
     this.draftPath = join(this.draftFolder, this.name);
     try {
       this.file = this.createPart(this.name);
@@ -66,19 +66,19 @@ export class NewImage {
     if (parts.length > 0) {
       // An old image must not be seen with some of the new one's parts.
       if (this.options.force)
-        onHost(this.path, 'replace it', () => fs.rmSync(this.path, { force: true }));
-      syncPath(this.folder);
+        onHost(this.path, 'replace it', () => fs.rmSync(hostPath(this.path), { force: true }));
+      syncFolder(this.folder);
       for (const name of parts) this.moveIntoPlace(name);
-      syncPath(this.folder);
+      syncFolder(this.folder);
     }
     this.moveIntoPlace(own);
-    syncPath(this.folder);
+    syncFolder(this.folder);
   }
 
   /** Removes whatever was not published. */
   discard(): void {
     for (const file of this.open.splice(0)) file.close();
-    fs.rmSync(this.draftFolder, { recursive: true, force: true });
+    fs.rmSync(hostPath(this.draftFolder), { recursive: true, force: true });
   }
 
   private moveIntoPlace(name: string): void {
@@ -86,17 +86,19 @@ export class NewImage {
     onHost(target, 'create it', () => {
       try {
         // Unlike a rename, a link fails if the name was taken meanwhile.
-        if (!this.options.force) return fs.linkSync(draft, target);
+        if (!this.options.force) return fs.linkSync(hostPath(draft), hostPath(target));
       } catch (error) {
         if (errnoOf(error) === 'EEXIST') throw error;
       }
       this.vetTarget(target);
-      fs.renameSync(draft, target);
+      fs.renameSync(hostPath(draft), hostPath(target));
     });
   }
 
   private vetTarget(path: string): void {
-    const stats = onHost(path, 'create it', () => fs.lstatSync(path, { throwIfNoEntry: false }));
+    const stats = onHost(path, 'create it', () =>
+      fs.lstatSync(hostPath(path), { throwIfNoEntry: false }),
+    );
     if (!stats) return;
     if (!this.options.force)
       throw fileError(
@@ -117,7 +119,7 @@ export class NewImage {
 
 /** How a child at `childPath` should record `parent`: relatively if it lies at or under the child's folder. */
 export function newParentLink(childPath: string, parent: OpenLayer): NewParent {
-  const folder = onHost(childPath, 'create it', () => fs.realpathSync(dirname(childPath)));
+  const folder = onHost(childPath, 'create it', () => realPathOf(dirname(childPath)));
   const { realPath } = parent;
   const near = isAtOrUnder(realPath, folder) || dirname(realPath) === dirname(folder);
   const name = near ? relative(folder, realPath) : realPath;

@@ -1,5 +1,6 @@
 import { CopyOnRead } from '../disk/copy-on-read.js';
 import { DiskFilter, type Disk } from '../disk/disk.js';
+import type { Codec } from '../disk/driver.js';
 import { Engine } from '../disk/engine.js';
 import { hasCode, ImgmountError, runAll } from '../errors.js';
 import {
@@ -20,12 +21,15 @@ import type { ChainFiles } from './source.js';
 export class Image extends DiskFilter {
   readonly engine: Engine;
   private closed = false;
+  private inheritedIsFlushed = false;
 
   constructor(
     readonly files: ChainFiles,
     /** The top one first. */
     readonly layers: readonly [OpenLayer, ...OpenLayer[]],
     options: ImageOptions,
+    /** The top layer is that of `overlay` or `ephemeral`. */
+    readonly hasOverlay = false,
   ) {
     const [top] = layers;
     const engine = new Engine(top.layer, driversOf(layers).slice(1), {
@@ -47,10 +51,32 @@ export class Image extends DiskFilter {
     return this.layers.map(({ description }) => description.sectorBytes).find(Boolean);
   }
 
+  get codecs(): Codec[] {
+    const hasZstd = this.layers.some(
+      ({ description }) => description.details?.['compression-type'] === 'zstd',
+    );
+    return ['deflate', 'zlib', ...(hasZstd ? (['zstd'] as const) : [])];
+  }
+
+  override flush(): void {
+    this.inner.flush();
+    this.flushInherited();
+  }
+
   override close(): void {
     if (this.closed) return;
     this.closed = true;
-    runAll([() => this.inner.close(), () => this.files.close()]);
+    runAll([
+      () => this.inner.close(),
+      () => this.writable && this.flushInherited(),
+      () => this.files.close(),
+    ]);
+  }
+
+  /** A daemon that was killed may have left unflushed writes in any file of the chain. */
+  private flushInherited(): void {
+    if (!this.inheritedIsFlushed && !this.files.options.ephemeral) this.files.syncAll();
+    this.inheritedIsFlushed = true;
   }
 }
 
@@ -68,7 +94,7 @@ export function openImage(path: string, given: ImageOptions = {}): Image {
   try {
     return openChain(path, options, true);
   } catch (error) {
-    if (!hasCode(error, 'read-only') || options.copyOnRead) throw error;
+    if (!hasCode(error, 'read-only') || options.copyOnRead || options.readWrite) throw error;
     const image = openChain(path, options, false);
     options.onNotice(`opened read-only: ${error.message}`);
     return image;
@@ -87,21 +113,19 @@ export function openChain(path: string, options: ImageOptions, writable: boolean
 }
 
 function openUnderOverlay(path: string, options: ImageOptions): Image {
-  const { files, layers } = openChain(
-    path,
-    { ...options, cacheSizes: undefined, copyOnRead: false },
-    false,
-  );
+  const base = openChain(path, { ...options, cacheSizes: undefined, copyOnRead: false }, false);
+  const { files, layers } = base;
   return closingOnError(files, () => {
     noticeIfParent(files, layers[0]);
     const overlay =
       options.overlay === undefined
         ? openEphemeralOverlay(files, layers[0], options)
         : openOverlay(files, layers[0], options.overlay, options);
+    if (!overlay) return base;
     if (overlay.writable && options.overlay !== undefined && !options.allowParentWrite)
       refuseIfParent(overlay);
     const top = openLayer(files, overlay, { cacheSizes: options.cacheSizes });
-    return new Image(files, [top, ...layers], options);
+    return new Image(files, [top, ...layers], options, true);
   });
 }
 
@@ -115,6 +139,9 @@ function vetCombination(options: ImageOptions): void {
     options.copyOnRead &&
       (options.readOnly || (onlyReads && !hasOverlay)) &&
       '--copy-on-read writes to the top layer, which these options make read-only. Leave one out.',
+    options.readWrite &&
+      (options.readOnly || (onlyReads && !hasOverlay)) &&
+      '--read-write cannot be had with these options, which only read. Leave one out.',
     options.forceShare &&
       options.overlay !== undefined &&
       'an overlay is only valid while its image stays unchanged. With --force-share, use --ephemeral.',

@@ -4,6 +4,7 @@ import type { IoWrapper } from '../host/open-file.js';
 /** How to open an image. The command line's options of the same names explain each. */
 export interface ImageOptions {
   readonly readOnly?: boolean;
+  readonly readWrite?: boolean;
   readonly format?: string;
   readonly backing?: readonly string[];
   readonly disk?: string;

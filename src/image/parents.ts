@@ -2,10 +2,10 @@ import { corrupt, fileError, hasCode, ImgmountError, shellQuote } from '../error
 import type { Description, ParentLink } from '../formats/format.js';
 import { withPinned, type PinnedPath } from '../host/pinned-path.js';
 import { formatNamed, RAW } from './formats.js';
-import { entryFor, identify, type Identified, type Selection } from './image-file.js';
+import { entryFor, identify, respectOwner, type Identified, type Selection } from './image-file.js';
 import { glance, neighboursOf, parentFolders } from './neighbours.js';
 import { isArchive } from './ova.js';
-import { foldersOf, lastComponent, placesFor, type Place } from './places.js';
+import { foldersOf, lastComponent, lookedIn, placesFor, type Place } from './places.js';
 import { sampleOf, signedFormat } from './probe.js';
 import type { ChainFiles, Source } from './source.js';
 import { stampIn } from './stamp.js';
@@ -26,6 +26,7 @@ export function openSource(
 ): Source {
   const { path, realPath } = pinned;
   const identified = identify(files.add(pinned, traits.writable), selection);
+  if (traits.writable) respectOwner(identified.file, identified.format);
   return { ...identified, ...traits, path, realPath, realPaths: [realPath] };
 }
 
@@ -97,7 +98,7 @@ class ParentSearch {
     if (parent) return parent;
     const folders =
       this.link.uuid === undefined ? foldersOf(this.child) : parentFolders(this.child);
-    throw firstError ?? this.missing(folders.join(' and '));
+    throw firstError ?? this.missing(lookedIn(folders));
   }
 
   private *candidates(): Generator<Place> {
@@ -125,8 +126,7 @@ class ParentSearch {
     return withPinned(path, (target) => {
       const hasHeader = (): boolean => this.hasHeader(target);
       const outside =
-        files.gate.admit({ from: child, role: 'parent', target, hasHeader }, child.named) ===
-        'outside';
+        files.gate.admit({ from: child, role: 'parent', target, hasHeader }) === 'outside';
       if (onlyWithId && !files.holds(target)) {
         const { description } = glance(target, (file) => identify(file, this.selection));
         if (!hasWantedId(link, description)) return undefined;

@@ -1,6 +1,7 @@
 import * as fs from 'node:fs';
 import { dirname, isAbsolute, join } from 'node:path';
-import { ifPresent } from '../host/processes.js';
+import { isUtf8Name } from '../file-names.js';
+import { hostPath, ifPresent, namesIn, realPathOf } from '../host/paths.js';
 
 export interface Located {
   readonly path: string;
@@ -31,7 +32,7 @@ export function foldCase(name: string): string {
 export function foldersOf(image: Located): string[] {
   const given = dirname(image.path);
   const real = dirname(image.realPath);
-  return ifPresent(() => fs.realpathSync(given)) === real ? [given] : [given, real];
+  return ifPresent(() => realPathOf(given)) === real ? [given] : [given, real];
 }
 
 /** For each folder that has been listed, its names by their folded case. */
@@ -91,23 +92,16 @@ function within(folder: string, name: string): string {
 /** A file that we may not look at counts, so that the error names the real cause. */
 function exists(path: string): boolean {
   try {
-    fs.statSync(path);
+    fs.statSync(hostPath(path));
     return true;
   } catch (error) {
     return (error as NodeJS.ErrnoException).code === 'EACCES';
   }
 }
 
-const MOST_NAMES = 100_000;
-
-export function namesIn(folder: string): string[] {
-  const directory = ifPresent(() => fs.opendirSync(folder, { bufferSize: 256 }));
-  const names: string[] = [];
-  try {
-    for (let entry; names.length < MOST_NAMES && (entry = directory?.readSync());)
-      names.push(entry.name);
-  } finally {
-    directory?.closeSync();
-  }
-  return names.sort();
+/** Where a file was looked for, and what may have hidden it, for a message. */
+export function lookedIn(folders: readonly string[]): string {
+  const odd = folders.flatMap(namesIn).find((name) => !isUtf8Name(name));
+  const hint = odd && `; names there such as ${odd} are not UTF-8, so convert them with convmv`;
+  return `${folders.join(' and ')}${hint ?? ''}`;
 }

@@ -1,7 +1,7 @@
 import { DiskFilter, readBytes, type Disk, type ZeroMode } from '../disk/disk.js';
 import { fileError } from '../errors.js';
 import { SAMPLE_HEAD_BYTES, SAMPLE_TAIL_BYTES, type Sample } from '../formats/format.js';
-import { ifPresent } from '../host/processes.js';
+import { ifPresent } from '../host/paths.js';
 import type { OpenLayer } from './chain.js';
 import { formatByExtension, RAW } from './formats.js';
 import { foreignKind } from './foreign-files.js';

@@ -10,7 +10,14 @@ import { Gate } from './gate.js';
 import { refuseIfVmwareLocked, whyNotWritable, type Identified } from './image-file.js';
 import { glance } from './neighbours.js';
 import type { ImageOptions } from './options.js';
-import { foldersOf, lastComponent, placesFor, type Listings, type Located } from './places.js';
+import {
+  foldersOf,
+  lastComponent,
+  lookedIn,
+  placesFor,
+  type Listings,
+  type Located,
+} from './places.js';
 import { sampleOf } from './probe.js';
 
 /** One image of a chain, open and locked, whose tables have not been read yet. */
@@ -45,6 +52,11 @@ export class ChainFiles {
   notice(message: string): void {
     if (!this.noticed.has(message)) this.options.onNotice?.(message);
     this.noticed.add(message);
+  }
+
+  /** Under `ignoreParentId`, what hears of a base that has changed. */
+  get toleratingChange(): ((notice: string) => void) | undefined {
+    return this.options.ignoreParentId ? (message) => this.notice(message) : undefined;
   }
 
   holds(pinned: PinnedPath): boolean {
@@ -97,6 +109,7 @@ export class ChainFiles {
   close(): void {
     const files = [...this.open.values()];
     this.open.clear();
+    this.pool.close();
     runAll(
       files.map(
         ({ file }) =>
@@ -117,7 +130,7 @@ export class ChainFiles {
       }
       return withPinned(path, (target) => this.admitPart(source, target, options));
     }
-    const where = source.archived ? 'the archive' : foldersOf(source).join(' and ');
+    const where = source.archived ? 'the archive' : lookedIn(foldersOf(source));
     throw fileError(
       'not-found',
       source,
@@ -127,7 +140,7 @@ export class ChainFiles {
 
   private admitPart(source: Source, target: PinnedPath, options: PartOptions): HostFile {
     const hasHeader = (): boolean => options.hasHeader?.(glance(target, sampleOf)) ?? false;
-    this.gate.admit({ from: source, role: 'part', target, hasHeader }, source.named);
+    this.gate.admit({ from: source, role: 'part', target, hasHeader });
     const writable = source.writable && !options.readOnly;
     const known = this.open.get(target.identity);
     if (!known) {

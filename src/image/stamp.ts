@@ -3,6 +3,7 @@ import { statSync } from 'node:fs';
 import { fileError, shellQuote } from '../errors.js';
 import { onHost } from '../host/host-error.js';
 import type { HostFile } from '../host/host-file.js';
+import { hostPath } from '../host/paths.js';
 import { big64, struct, u16, u32, u64 } from '../struct.js';
 import { MiB } from '../units.js';
 import type { Source } from './source.js';
@@ -39,7 +40,7 @@ const STAMP = struct('be', {
 export function stampOf(base: Source, snapshot = ''): Stamp {
   // A device node's time says nothing about its content.
   const files = base.realPaths
-    .map((path) => onHost(path, 'inspect it', () => statSync(path, { bigint: true })))
+    .map((path) => onHost(path, 'inspect it', () => statSync(hostPath(path), { bigint: true })))
     .filter((stats) => stats.isFile());
   return {
     committing: false,
@@ -107,32 +108,52 @@ export function stampIn(overlay: Pick<Source, 'path' | 'description'>): Stamp | 
   };
 }
 
-/** Throws unless `base` is the image that the overlay was made for, as it was then. */
-export function verifyStamp(overlay: Source, recorded: Stamp, base: Source, snapshot = ''): void {
+/** How `base` differs from what it was when the overlay was made. Throws for another selection. */
+export function changeSince(
+  overlay: Pick<Source, 'path'>,
+  recorded: Stamp,
+  base: Source,
+  snapshot = '',
+): string | undefined {
   const found = stampOf(base, snapshot);
-  const mismatch = (problem: string): Error => fileError('parent-mismatch', overlay, problem);
   if (found.disk !== recorded.disk || found.snapshot !== recorded.snapshot) {
     const made = recorded.disk
       ? `--disk ${shellQuote(recorded.disk)}`
       : recorded.snapshot
         ? `--snapshot ${shellQuote(recorded.snapshot)}`
         : 'no --disk or --snapshot';
-    throw mismatch(
+    throw fileError(
+      'parent-mismatch',
+      overlay,
       `this overlay was made with ${made}. Give the same again, or use a new overlay.`,
     );
   }
-  if (recorded.committing) return;
   const difference = [
     found.id !== recorded.id && `its id is ${found.id || 'none'}, not ${recorded.id || 'none'}`,
     found.fileBytes !== recorded.fileBytes &&
       `it has ${found.fileBytes} bytes, not ${recorded.fileBytes}`,
     found.modifiedNanoseconds !== recorded.modifiedNanoseconds && 'its modification time differs',
   ].find(Boolean);
-  if (!difference) return;
+  if (recorded.committing || !difference) return undefined;
+  return `${base.path} is not the image that this overlay was made for, or has changed since (${difference}).`;
+}
+
+/** Throws unless `base` is as the overlay recorded it. With `tolerate`, a change is only told. */
+export function verifyStamp(
+  overlay: Source,
+  recorded: Stamp,
+  base: Source,
+  snapshot = '',
+  tolerate?: (notice: string) => void,
+): void {
+  const change = changeSince(overlay, recorded, base, snapshot);
+  if (change === undefined) return;
+  if (tolerate) return tolerate(`${overlay.path}: ${change} What you read may be inconsistent.`);
   const option = shellQuote(`backing_file=${base.realPath.replaceAll(',', ',,')}`);
-  throw mismatch(
-    `${base.path} is not the image that this overlay was made for, or has changed since ` +
-      `(${difference}). Use a new overlay. If the image was only copied, relink with: ` +
-      `imgmount amend ${shellQuote(overlay.path)} -o ${option}`,
+  throw fileError(
+    'parent-mismatch',
+    overlay,
+    `${change} Use a new overlay, or read it as it is with --ignore-parent-id. If the image was ` +
+      `only copied, relink with: imgmount amend ${shellQuote(overlay.path)} -o ${option}`,
   );
 }

@@ -1,8 +1,8 @@
 import { checkRange } from '../disk/chain.js';
 import { readBytes } from '../disk/disk.js';
 import { stretchesOf } from '../disk/stretches.js';
+import { WritePolicy } from '../disk/write-policy.js';
 import { fileError, messageOf } from '../errors.js';
-import { LONGEST_HOLD_MS } from '../fuse/raw-files.js';
 import type { Image } from '../image/open-image.js';
 import type { Disk, Extent, OpenOptions } from './types.js';
 
@@ -11,14 +11,13 @@ export class OpenDisk implements Disk {
   readonly size: number;
   readonly readOnly: boolean;
   #image: Image | undefined;
-  #timer: NodeJS.Timeout | undefined;
+  readonly #disk: WritePolicy;
   readonly #path: string;
-  readonly #onNotice: OpenOptions['onNotice'];
 
   constructor(image: Image, onNotice: OpenOptions['onNotice']) {
     this.#image = image;
     this.#path = image.layers[0].path;
-    this.#onNotice = onNotice;
+    this.#disk = new WritePolicy(image, (error) => onNotice?.(messageOf(error)));
     this.size = image.size;
     this.readOnly = !image.writable;
   }
@@ -31,30 +30,26 @@ export class OpenDisk implements Disk {
 
   read(offset: number, length: number): Buffer {
     checkRange(this.#path, this.size, offset, length);
-    return this.#use((image) => readBytes(image, offset, length));
+    return readBytes(this.#open, offset, length);
   }
 
   write(offset: number, data: Uint8Array): void {
-    this.#use((image) =>
-      image.write(
-        Buffer.from(data.buffer, data.byteOffset, data.byteLength),
-        0,
-        data.byteLength,
-        offset,
-      ),
-    );
+    if (!ArrayBuffer.isView(data))
+      throw fileError('invalid-argument', this.#path, 'the data must be a Buffer or a Uint8Array.');
+    const bytes = Buffer.from(data.buffer, data.byteOffset, data.byteLength);
+    this.#open.write(bytes, 0, bytes.length, offset);
   }
 
   zero(offset: number, length: number): void {
-    this.#use((image) => image.zero(offset, length, 'keep'));
+    this.#open.zero(offset, length, 'keep');
   }
 
   discard(offset: number, length: number): void {
-    this.#use((image) => image.zero(offset, length, 'punch'));
+    this.#open.zero(offset, length, 'punch');
   }
 
   flush(): void {
-    this.#use((image) => image.flush());
+    this.#open.flush();
   }
 
   *extents(): Generator<Extent> {
@@ -71,27 +66,16 @@ export class OpenDisk implements Disk {
   }
 
   close(): void {
-    const image = this.#image;
     this.#image = undefined;
-    clearTimeout(this.#timer);
-    image?.close();
+    this.#disk.close();
   }
 
-  #use<Result>(work: (image: Image) => Result): Result {
-    const image = OpenDisk.imageOf(this);
-    try {
-      return work(image);
-    } finally {
-      if (image.holding) this.#timer ??= setTimeout(() => this.#settle(), LONGEST_HOLD_MS).unref();
-    }
+  [Symbol.dispose](): void {
+    this.close();
   }
 
-  #settle(): void {
-    this.#timer = undefined;
-    try {
-      this.#use((image) => image.settle());
-    } catch (error) {
-      this.#onNotice?.(messageOf(error)); // The next flush meets it again, and throws.
-    }
+  get #open(): WritePolicy {
+    OpenDisk.imageOf(this);
+    return this.#disk;
   }
 }

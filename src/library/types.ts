@@ -1,5 +1,7 @@
 export interface OpenOptions {
   readOnly?: boolean;
+  /** Fail instead of falling back to read-only. */
+  readWrite?: boolean;
   format?: string;
   backing?: string[];
   disk?: string;
@@ -47,6 +49,8 @@ export interface Disk {
   extents(): Iterable<Extent>;
   /** Flushes, and releases the files and their locks. */
   close(): void;
+  /** The same as `close`, for `using`. */
+  [Symbol.dispose](): void;
 }
 
 export interface Mount {

@@ -11,9 +11,10 @@ import {
   withTop,
   type OpenLayer,
 } from '../image/chain.js';
-import { syncPath } from '../host/open-file.js';
+import { syncTimes } from '../host/open-file.js';
 import { newParentLink } from '../image/new-image.js';
 import { refuseIfParent } from '../image/children.js';
+import { isEmptyLayer } from '../image/empty-overlay.js';
 import { openParent } from '../image/parents.js';
 import { guestCanChangeProbe, probedKindOf } from '../image/raw-guard.js';
 import type { ChainFiles } from '../image/source.js';
@@ -63,7 +64,7 @@ export function commitImage(path: string, options: ToolOptions = {}): string {
     }
     target.close();
     // The overlay is about to record the parent's time, which a power cut must not take back.
-    if (stamp) base.realPaths.forEach(syncPath);
+    if (stamp) base.realPaths.forEach(syncTimes);
     if (stamp || top.description.parent?.ids?.length) relink(false);
     overlay.close();
     return base.path;
@@ -83,7 +84,7 @@ function openBase(files: ChainFiles, top: OpenLayer, options: ToolOptions): Open
       'it lies on an internal snapshot, which cannot be written. Use "imgmount convert".',
   ].find(Boolean);
   if (refusal || !link) throw fileError('unsupported', top, String(refusal));
-  const isEmpty = ownRuns(top.layer).next().done;
+  const isEmpty = isEmptyLayer(top.layer);
   const source = openParent(files, top, link, {
     given: options.backing?.[0],
     writable: true,
@@ -115,7 +116,7 @@ function needsLargerParent(overlay: Disk, target: Disk): boolean {
 
 function* ownRuns(
   layer: Driver,
-  end = layer.size,
+  end: number,
 ): Generator<{ offset: number; length: number; zeros: boolean }> {
   for (let offset = 0; offset < end;) {
     const { kind, length } = layer.map(offset, end - offset);

@@ -8,6 +8,7 @@ import { NewImage } from '../image/new-image.js';
 import { openChain, openImage } from '../image/open-image.js';
 import { alignDown, alignUp, KiB, MiB } from '../units.js';
 import { outputFormat, requestFor, type NewImageOptions } from './create.js';
+import { copyToDevice, copyToStandardOutput, isRawOutput, vetRawOutput } from './raw-output.js';
 
 export interface ConvertOptions extends NewImageOptions {
   readonly to?: string;
@@ -25,13 +26,17 @@ export async function convertImage(
   output: string,
   options: ConvertOptions = {},
 ): Promise<void> {
+  const isRaw = isRawOutput(output);
+  if (isRaw) vetRawOutput(output, options);
   const format = outputFormat(output, options.to, '--to');
   const source = openImage(input, { ...options, readOnly: true });
   try {
+    if (output === '-') return copyToStandardOutput(source, options);
+    if (isRaw) return copyToDevice(source, output, options);
     const draft = new NewImage(output, options);
     try {
       const request = {
-        ...requestFor(draft, source.size, options),
+        ...requestFor(draft, format, source.size, options),
         sectorBytes: source.sectorBytes,
       };
       const writer = format.createCompressed?.(request, options.compress ?? false);

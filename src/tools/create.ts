@@ -1,11 +1,13 @@
-import { existsSync } from 'node:fs';
-import { dirname, resolve } from 'node:path';
+import { dirname } from 'node:path';
 import { fileError } from '../errors.js';
-import { FormatOptions } from '../formats/format-options.js';
+import { FormatOptions, OptionsSurvey } from '../formats/format-options.js';
 import type { CreateRequest, Format, NewParent } from '../formats/format.js';
+import { absolutePath, exists } from '../host/paths.js';
 import { formatByExtension, formatNamed, FORMATS, RAW } from '../image/formats.js';
+import { respectOwner } from '../image/image-file.js';
 import { NewImage, newParentLink } from '../image/new-image.js';
 import { openChain } from '../image/open-image.js';
+import { GiB } from '../units.js';
 import type { ToolOptions } from './tool-options.js';
 
 export interface NewImageOptions extends ToolOptions {
@@ -19,10 +21,32 @@ export interface CreateOptions extends NewImageOptions {
   readonly parent?: string;
 }
 
+function formatByName(path: string): Format | undefined {
+  return /\.(raw|img|dd|bin)$/i.test(path) ? RAW : formatByExtension(path);
+}
+
+/** The `-o` options of the format that would be made, or of all if that is not known yet. */
+export function createOptionsOf(
+  stated: string | undefined,
+  path = '',
+): { name: string; options: string[] }[] {
+  const wanted = stated === undefined ? formatByName(path) : formatNamed(stated);
+  const formats = FORMATS.filter(
+    (format) => format.create && (!wanted?.create || format === wanted),
+  );
+  // A format reads all of its options before it touches a file.
+  const request = { name: 'new', size: GiB, file: { path: 'new' } } as CreateRequest;
+  return formats.map((format) => ({
+    name: format.name,
+    options: OptionsSurvey.of((options) =>
+      format.create?.({ ...request, options, notice: () => undefined }),
+    ),
+  }));
+}
+
 /** The stated format, or the one that the name says. */
 export function outputFormat(path: string, stated: string | undefined, flag: string): Format {
-  const byName = /\.(raw|img|dd|bin)$/i.test(path) ? RAW : formatByExtension(path);
-  const format = stated === undefined ? byName : formatNamed(stated);
+  const format = stated === undefined ? formatByName(path) : formatNamed(stated);
   if (format?.create) return format;
   const names = FORMATS.filter((candidate) => candidate.create !== undefined).map(
     ({ name }) => name,
@@ -40,10 +64,12 @@ export function outputFormat(path: string, stated: string | undefined, flag: str
 
 export function requestFor(
   draft: NewImage,
+  format: Format,
   size: number,
   { formatOptions, onNotice }: NewImageOptions,
 ): CreateRequest {
   const { file, name } = draft;
+  respectOwner(file, format);
   return {
     file,
     name,
@@ -56,9 +82,9 @@ export function requestFor(
 
 /** QEMU counts a backing name from the image's folder, a shell from the working folder. */
 export function parentPathFor(imagePath: string, name: string, prefer: 'image' | 'shell'): string {
-  const places = [resolve(dirname(imagePath), name), resolve(name)];
+  const places = [absolutePath(dirname(imagePath), name), absolutePath(name)];
   if (prefer === 'shell') places.reverse();
-  return places.find((place) => existsSync(place)) ?? name;
+  return places.find(exists) ?? name;
 }
 
 export function createImage(path: string, options: CreateOptions): void {
@@ -88,7 +114,7 @@ export function createImage(path: string, options: CreateOptions): void {
       throw fileError('invalid-argument', path, 'it needs a size, such as 20G, or --backing FILE.');
     const draft = new NewImage(path, options);
     try {
-      const request = requestFor(draft, size, { onNotice, formatOptions: rest });
+      const request = requestFor(draft, format, size, { onNotice, formatOptions: rest });
       format.create?.({ ...request, parent, sectorBytes: base?.sectorBytes });
       draft.publish();
     } finally {

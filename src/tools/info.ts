@@ -1,7 +1,7 @@
 import { statSync } from 'node:fs';
 import { hasCode, ImgmountError } from '../errors.js';
 import type { SnapshotInfo } from '../formats/format.js';
-import { ifPresent } from '../host/processes.js';
+import { hostPath, ifPresent } from '../host/paths.js';
 import { openLayer, openParents, withTop, type OpenLayer } from '../image/chain.js';
 import { noticeIfParent } from '../image/children.js';
 import { Image } from '../image/open-image.js';
@@ -60,7 +60,9 @@ export function describeImage(path: string, options: ImageOptions = {}): ImageIn
 
 function layerInfo(source: Source, parent: Source | undefined): LayerInfo {
   const { description, format } = source;
-  const blocks = source.realPaths.map((path) => ifPresent(() => statSync(path).blocks) ?? 0);
+  const blocks = source.realPaths.map(
+    (path) => ifPresent(() => statSync(hostPath(path)).blocks) ?? 0,
+  );
   return {
     filename: source.path,
     format: format.name,

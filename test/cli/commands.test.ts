@@ -161,6 +161,13 @@ test('each likely mistake gets one line with the way out, and leaves nothing beh
     ['exec disk.vmdk e2fsck -fy {2}', 'put -- between'],
     ['check disk.vmdk --repair', 'needs leaks or all'],
     ['convert -f vmdk disk.vmdk new.raw', 'Did you mean --format?'],
+    ['info --output=json disk.vmdk', 'Did you mean --json?'],
+    ['check -r all disk.vmdk', 'Did you mean --repair?'],
+    ['snapshot -l disk.qcow2', 'imgmount snapshot list IMAGE'],
+    ['convert -p disk.vmdk new.raw', 'Progress is shown by itself'],
+    ['convert disk.vmdk - --to qcow2', 'Give --to raw'],
+    ['disk.vmdk new --read-write -r', 'Leave one out'],
+    ['exec disk.vmdk --failure-code 0 -- true', 'from 1 to 255'],
   ]) {
     const { status, stdout, stderr } = attempt(IMGMOUNT, line.split(' '), { cwd: folder });
     expect({ status, stdout, stderr }, line).toEqual({
@@ -202,6 +209,17 @@ describe('help', () => {
         expect(manual()).toContain(word);
     },
   );
+
+  test('of create and convert leads to the -o keys of each format, with their values', () => {
+    for (const name of ['create', 'convert']) expect(imgmount(name, '--help')).toContain('-o help');
+    expect(imgmount('create', '-o', 'help')).toMatch(
+      /^qcow2 takes:[^]*cluster_size=SIZE[^]*vmdk takes:[^]*raw takes no options/,
+    );
+    const vhdx = imgmount('convert', '--to', 'vhdx', '-o', 'help');
+    expect(vhdx).toMatch(/^vhdx takes:\n( {2}\w+=.*\n)+$/);
+    expect(vhdx).toContain('subformat=dynamic|fixed');
+    expect(imgmount('create', 'new.vhdx', '-o', 'help')).toBe(vhdx);
+  });
 
   test('the manual names no option that does not exist', () => {
     const known = [...COMMANDS.flatMap(({ options }) => Object.keys(options)), 'help', 'version'];
@@ -312,6 +330,33 @@ describe.skipIf(lacksRoot)('exec (needs root)', () => {
       stderr: expect.stringContaining('{1}, {2}'),
     });
     expect(imgmount('list')).not.toContain(path);
+  });
+
+  test('tells its own failures from those of its command with --failure-code', () => {
+    const path = guestDisk(tempFolder());
+    const statusOf = (image, ...words) =>
+      tryImgmount('exec', image, '--failure-code', 125, ...words).status;
+    expect(statusOf(path, '--', 'false')).toBe(1);
+    expect(statusOf(`${path}.missing`, '--', 'true')).toBe(125);
+    expect(statusOf(path, '--', 'cat', '{9}')).toBe(125);
+    expect(statusOf(path, '--no-such-option', '--', 'true')).toBe(125);
+    fs.chmodSync(path, 0o444);
+    expect(statusOf(path, '--', 'true')).toBe(0);
+    expect(statusOf(path, '--read-write', '--', 'true')).toBe(125);
+  });
+
+  test('passes doubled braces on as single ones', () => {
+    const output = imgmount(
+      'exec',
+      emptyImage(tempFolder()),
+      '--',
+      'echo',
+      '{{}}',
+      'a{{9}}',
+      '{print}',
+      '{}',
+    );
+    expect(output).toMatch(/^\{\} a\{9\} \{print\} \/.*disk\.raw\n$/);
   });
 
   test('unmounts even when it is killed', async () => {

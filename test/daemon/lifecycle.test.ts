@@ -78,6 +78,9 @@ describe.skipIf(lacksRoot).each(TRANSPORTS)('a daemon on %s (needs root)', (tran
       process.kill(pid, 'SIGTERM');
       await until(() => readLog().includes('still in use'));
       expect(isMounted(mountpoint)).toBe(false);
+      expect(JSON.parse(imgmount('list', '--json'))).toContainEqual(
+        expect.objectContaining({ mountpoint, image, pid, state: 'detached' }),
+      );
       run('head', ['-c', '1', `/proc/${holder.child.pid}/fd/3`]);
       if (ending === 'a second signal') process.kill(pid, 'SIGTERM');
       else holder.child.kill();
@@ -124,6 +127,30 @@ describe.skipIf(lacksRoot)('unmount and list (need root)', () => {
     await holder.exited;
     unmount();
   });
+
+  test.each(['first', 'second'])(
+    'a mount that a shared bind mount shows twice is unmounted by its %s path',
+    (path) => {
+      const folder = cleanUpUnder(tempFolder());
+      const [first, second, copy] = ['first', 'second', 'copy'].map((name) => join(folder, name));
+      for (const made of [first, second, copy]) fs.mkdirSync(made);
+      run('mount', ['--bind', '--make-shared', first, first]);
+      run('mount', ['--bind', first, second]);
+      const image = emptyImage(folder);
+      const { mountpoint } = mountImage(first, image);
+      onFile(join(second, 'mnt/disk.raw'), [WRITE]);
+      expect(
+        JSON.parse(imgmount('list', '--json')).filter((entry) => entry.image === image),
+      ).toHaveLength(1);
+      // A bind mount of the mount itself would stay.
+      run('mount', ['--bind', mountpoint, copy]);
+      expect(tryImgmount('unmount', mountpoint).stderr).toContain(`First run: umount ${copy}`);
+      run('umount', [copy]);
+      imgmount('unmount', join(folder, path, 'mnt'));
+      expect([first, second].filter((place) => isMounted(join(place, 'mnt')))).toEqual([]);
+      expectClosedWithWrite(image);
+    },
+  );
 
   test('unmount fails if the last flush did', () => {
     // The image lies on a filesystem whose own device runs out of room only at writeback.

@@ -57,6 +57,18 @@ describe.skipIf(lacksRoot)('an ordinary user (setting one up needs root)', () =>
     },
   );
 
+  test.each(TRANSPORTS)('ends a daemon on %s with a signal', (transport) => {
+    const { status, stdout, stderr } = inSandbox(`
+      user $imgmount disk.qcow2 raw --transport ${transport} > /dev/null
+      pkill -x imgmount; timeout 30 sh -c 'while ls | grep -qx raw; do sleep 0.05; done'
+      $imgmount list`);
+    expect({ status, stdout, stderr }).toEqual({
+      status: 0,
+      stdout: 'No image is mounted.\n',
+      stderr: '',
+    });
+  });
+
   test("lets root loop-mount with --allow-other, and others in as far as the image's mode does", () => {
     const { stdout, stderr } = inSandbox(
       `chmod 604 disk.qcow2; user $imgmount disk.qcow2 raw --allow-other --partitions > /dev/null

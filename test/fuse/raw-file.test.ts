@@ -19,17 +19,15 @@ import {
 import { qemuCheck, qemuCompare, qemuIo } from '../support/qemu.js';
 import { Random } from '../support/random.js';
 import { attempt, run } from '../support/run.js';
+import { trace } from '../support/strace.js';
 
 const filled = (length, value) => Buffer.alloc(length, value);
 
 /** The barriers that a daemon makes while `work` runs. */
 async function barriersDuring(pid, work) {
-  const tracer = start('strace', ['-f', '-e', 'trace=fdatasync', '-p', pid]);
-  await until(() => /attached/.test(tracer.output.stderr));
+  const tracer = await trace(pid, '-f', '-e', 'trace=fdatasync');
   work();
-  tracer.child.kill('SIGINT');
-  await tracer.exited;
-  return tracer.output.stderr.match(/fdatasync\(/g)?.length ?? 0;
+  return (await tracer.stop()).match(/fdatasync\(/g)?.length ?? 0;
 }
 
 describe.skipIf(lacksRoot).each(TRANSPORTS)(
@@ -85,6 +83,38 @@ describe.skipIf(lacksRoot).each(TRANSPORTS)(
         }
       },
     );
+
+    test('flushes what a killed daemon wrote, on fsync of the file and of the folder', async () => {
+      const folder = tempFolder();
+      const image = emptyImage(folder, 'vmdk', MiB, 'disk.vmdk', '-o', 'subformat=monolithicFlat');
+      const write = { kind: 'write', offset: 0, length: 4 * KiB, fill: 1 };
+      for (const target of ['disk.raw', '.']) {
+        const first = mount(folder, image);
+        onFile(first.raw, [write]);
+        process.kill(first.pid, 'SIGKILL');
+        await until(() => !isRunning(first.pid));
+        const { mountpoint, pid, unmount } = mount(folder, image);
+        const tracer = await trace(pid, '-y', '-e', 'trace=fdatasync');
+        run('sync', [join(mountpoint, target)]);
+        expect(await tracer.stop()).toMatch(/fdatasync\(\d+<.*disk-flat\.vmdk>\) += 0/);
+        unmount();
+      }
+    });
+
+    test('flushes by itself after the last write, and then rests', async () => {
+      const folder = tempFolder();
+      const { raw, pid } = mount(folder, emptyImage(folder, 'raw'));
+      onFile(raw, [{ kind: 'write', offset: MiB, length: 4 * KiB, fill: 1 }]);
+      const tracer = await trace(pid);
+      await until(() => tracer.seen().includes('fdatasync('), 'the flush', 15);
+      if (transport === 'kernel')
+        await until(
+          () => /fdatasync\([^]*poll\(.*, 2, -1$/.test(tracer.seen()),
+          'a sleep without a time-out',
+          15,
+        );
+      expect((await tracer.stop()).match(/fdatasync\(/g)).toHaveLength(1);
+    });
 
     test('keeps its size through truncation and writes past the end', () => {
       const folder = tempFolder();

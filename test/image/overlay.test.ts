@@ -3,9 +3,10 @@ import { join } from 'node:path';
 import { describe, expect, test, vi } from 'vitest';
 import { readBytes } from '../../src/disk/disk.js';
 import { amendImage } from '../../src/tools/amend.js';
+import { commitImage } from '../../src/tools/commit.js';
 import { changeSnapshot } from '../../src/tools/snapshot.js';
 import { KiB, MiB } from '../../src/units.js';
-import { expectImage, thrownBy, withImage, writeBytes } from '../support/disks.js';
+import { expectImage, noticesOf, thrownBy, withImage, writeBytes } from '../support/disks.js';
 import { fingerprint, memoryFolder, patchFile, tempFolder } from '../support/files.js';
 import { emptyImage } from '../support/guest-disk.js';
 import {
@@ -72,6 +73,52 @@ describe('--overlay', () => {
     amendImage(overlay, { backing_file: copy });
     expectImage(copy, model, { overlay });
   });
+
+  test('is not made by a read-only mount', () => {
+    const folder = tempFolder();
+    const path = emptyImage(folder);
+    expect(noticesOf(path, { overlay: join(folder, 'new.qcow2'), readOnly: true })).toEqual({
+      writable: false,
+      notices: expect.stringContaining('no such overlay'),
+    });
+    expect(fs.readdirSync(folder)).toEqual(['disk.qcow2']);
+  });
+
+  test('guards its base only while it holds changes, and can be used again afterwards', () => {
+    const { path, overlay, model } = withOverlay();
+    expect(noticesOf(path).writable).toBe(false);
+    commitImage(overlay);
+    withImage(path, {}, (disk) => writeBytes(disk, 0, ONES));
+    expectImage(path, model.write(0, ONES), { overlay });
+    withImage(path, { overlay }, (disk) => writeBytes(disk, 5000, ONES));
+    qemuCompare('qcow2', overlay, model.write(5000, ONES).save(join(tempFolder(), 'model.raw')));
+    expect(noticesOf(path).writable).toBe(false);
+  });
+
+  test('is read, and only read, over a changed base with --ignore-parent-id', () => {
+    const { path, overlay, model } = withOverlay();
+    const options = { overlay, ignoreParentId: true };
+    expect(noticesOf(path, options)).toEqual({ writable: true, notices: '' });
+    fs.utimesSync(path, 1, 1);
+    expect(noticesOf(path, options)).toEqual({
+      writable: false,
+      notices: expect.stringMatching(/modification time differs.*may be inconsistent/),
+    });
+    expectImage(path, model, options);
+    expect(thrownBy(() => noticesOf(path, { ...options, readWrite: true })).code).toBe('read-only');
+  });
+
+  test.each(['vmdk', 'raw'])(
+    'in another folder than its %s is committed with the --backing that the error gives',
+    (format) => {
+      const { path, model } = buildWithQemu(tempFolder(), [{ format, size: 4 * MiB }], SHAPE);
+      const overlay = join(fs.mkdtempSync(join(tempFolder(), 'deep')), 'fix.qcow2');
+      withImage(path, { overlay }, (disk) => writeBytes(disk, 0, ONES));
+      const [, backing] = /--backing (\S+)/.exec(thrownBy(() => commitImage(overlay)).message);
+      commitImage(overlay, { backing: [backing] });
+      qemuCompare(format, path, model.write(0, ONES).save(join(tempFolder(), 'model.raw')));
+    },
+  );
 
   test('remembers the snapshot that it lies on', () => {
     const folder = tempFolder();

@@ -12,13 +12,18 @@ const calls = {
   mmap: libc.func('int64_t mmap(void *, size_t, int, int, int, int64_t)'),
   msync: libc.func('int msync(int64_t, size_t, int)'),
   munmap: libc.func('int munmap(int64_t, size_t)'),
+  sendfile: libc.func('int64_t sendfile(int, int, void *, size_t)'),
+  memfd: libc.func('int memfd_create(const char *, unsigned int)'),
+  copyFrom: libc.func('int64_t memmove(void *, int64_t, size_t)'),
   copyTo: libc.func('int64_t memcpy(int64_t, const void *, size_t)'),
 };
 
+const errnoName = (number) =>
+  Object.keys(constants.errno).find((name) => constants.errno[name] === number);
+
 function checked(result) {
   if (result !== -1) return result;
-  const code = Object.keys(constants.errno).find((name) => constants.errno[name] === koffi.errno());
-  throw Object.assign(new Error(code), { code });
+  throw Object.assign(new Error('the call failed'), { errno: -koffi.errno() });
 }
 
 function aligned(length) {
@@ -44,14 +49,17 @@ function descriptorOf({ path, flags = ['O_RDWR'] }) {
   return descriptors.get(key);
 }
 
+const sha1 = (bytes) => createHash('sha1').update(bytes).digest('hex');
+const [READ, READ_WRITE, SHARED, PRIVATE, SYNCHRONOUS] = [1, 3, 1, 2, 4];
+/** The one mapping that outlasts its step. */
+let mapping;
+
 const STEPS = {
   open: () => 0,
   write: (fd, step) => fs.writeSync(fd, payload(step), 0, step.length, step.offset),
   read(fd, { offset, length }) {
     const buffer = aligned(length);
-    return createHash('sha1')
-      .update(buffer.subarray(0, fs.readSync(fd, buffer, 0, length, offset)))
-      .digest('hex');
+    return sha1(buffer.subarray(0, fs.readSync(fd, buffer, 0, length, offset)));
   },
   fsync: (fd) => fs.fsyncSync(fd) ?? 0,
   truncate: (fd, { length }) => fs.ftruncateSync(fd, length) ?? 0,
@@ -61,11 +69,32 @@ const STEPS = {
   nextData: (fd, { offset }) => checked(calls.lseek(fd, offset, 3)),
   nextHole: (fd, { offset }) => checked(calls.lseek(fd, offset, 4)),
   writeMapped(fd, step) {
-    const [readWrite, shared, synchronous] = [3, 1, 4];
-    const address = checked(calls.mmap(null, step.length, readWrite, shared, fd, step.offset));
+    const address = checked(calls.mmap(null, step.length, READ_WRITE, SHARED, fd, step.offset));
     calls.copyTo(address, payload(step), step.length);
-    checked(calls.msync(address, step.length, synchronous));
+    checked(calls.msync(address, step.length, SYNCHRONOUS));
     return checked(calls.munmap(address, step.length));
+  },
+  map(fd, { offset, length, shared }) {
+    const [access, sharing] = shared ? [READ_WRITE, SHARED] : [READ, PRIVATE];
+    mapping = {
+      offset,
+      length,
+      address: checked(calls.mmap(null, length, access, sharing, fd, offset)),
+    };
+    return 0;
+  },
+  load(_fd, { offset, length }) {
+    const bytes = Buffer.alloc(length);
+    calls.copyFrom(bytes, mapping.address + offset - mapping.offset, length);
+    return sha1(bytes);
+  },
+  store: (_fd, step) =>
+    calls.copyTo(mapping.address + step.offset - mapping.offset, payload(step), step.length) && 0,
+  msync: () => checked(calls.msync(mapping.address, mapping.length, SYNCHRONOUS)),
+  sendfile(fd, { offset, length }) {
+    const copy = checked(calls.memfd('copy', 0));
+    checked(calls.sendfile(copy, fd, BigInt64Array.of(BigInt(offset)), length));
+    return STEPS.read(copy, { offset: 0, length });
   },
 };
 
@@ -76,7 +105,7 @@ for (const given of steps) {
   try {
     result = STEPS[step.kind](descriptorOf(step), step);
   } catch (error) {
-    result = error.code ?? String(error);
+    result = errnoName(-error.errno) ?? String(error);
   }
   fs.writeSync(1, `${JSON.stringify(result)}\n`);
   if (stopAtError && /^E[A-Z]+$/.test(result)) break;

@@ -32,7 +32,9 @@ export async function until(condition, what = String(condition), seconds = 30) {
 export function cleanUpUnder(folder) {
   onTestFinished(() => {
     const isInside = ({ mountpoint }) => mountpoint.startsWith(`${folder}/`);
-    const daemons = listMounts().filter((entry) => isInside(entry) && entry.state === 'running');
+    const daemons = listMounts().filter(
+      (entry) => isInside(entry) && ['running', 'detached'].includes(entry.state),
+    );
     const loops = run('losetup', ['-nl', '-O', 'NAME,BACK-FILE'])
       .split('\n')
       .filter((line) => line.includes(`${folder}/`));

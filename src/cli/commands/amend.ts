@@ -6,6 +6,7 @@ import {
   imageOptionsOf,
   list,
   PARENT_WRITE_OPTION,
+  PROGRESS_HABIT,
   SHRINK_OPTION,
 } from '../options.js';
 import { runTool } from '../run-tool.js';
@@ -22,6 +23,7 @@ export const amend = command({
     ...PARENT_WRITE_OPTION,
     ...CHAIN_OPTIONS,
   },
+  habits: PROGRESS_HABIT,
   examples: [
     'imgmount amend disk.qcow2 -o compat=1.1,refcount_bits=64,lazy_refcounts=off',
     'imgmount amend snap.qcow2 -o backing_file=base.vmdk,backing_fmt=vmdk,size=9G',

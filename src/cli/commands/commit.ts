@@ -1,5 +1,11 @@
 import { printable } from '../../errors.js';
-import { CHAIN_OPTIONS, command, imageOptionsOf, PARENT_WRITE_OPTION } from '../options.js';
+import {
+  CHAIN_OPTIONS,
+  command,
+  imageOptionsOf,
+  PARENT_WRITE_OPTION,
+  PROGRESS_HABIT,
+} from '../options.js';
 import { print } from '../output.js';
 import { runTool } from '../run-tool.js';
 
@@ -8,6 +14,7 @@ export const commit = command({
   operands: ['OVERLAY'],
   summary: "Write an overlay's changes into its parent, and empty it",
   options: { ...PARENT_WRITE_OPTION, ...CHAIN_OPTIONS },
+  habits: { ...PROGRESS_HABIT, b: 'It commits into the nearest parent only.' },
   examples: [
     'imgmount exec disk.vmdk --overlay fix.qcow2 -- e2fsck -fy {2}',
     'imgmount commit fix.qcow2',

@@ -5,10 +5,12 @@ import {
   FORCE_OPTION,
   FORMAT_OPTIONS,
   imageOptionsOf,
+  PROGRESS_HABIT,
   READ_OPTIONS,
   SNAPSHOT_OPTION,
   text,
 } from '../options.js';
+import { formatOptionsHelp } from '../format-options-help.js';
 import { runTool } from '../run-tool.js';
 
 export const convert = command({
@@ -23,9 +25,13 @@ export const convert = command({
     ...SNAPSHOT_OPTION,
     ...READ_OPTIONS,
   },
+  habits: PROGRESS_HABIT,
+  furtherHelp: (argv, [, output]) => formatOptionsHelp(argv.o, argv.to, output),
   examples: [
     'imgmount convert vm.ova disk.qcow2 --compress',
     'imgmount convert disk.vhdx out.vmdk -o subformat=streamOptimized',
+    'imgmount convert disk.vmdk - --to raw | sha256sum',
+    'imgmount convert disk.vmdk /dev/sdz --to raw --force',
   ],
 
   run: (argv, [image = '', output = '']) =>

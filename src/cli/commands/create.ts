@@ -8,6 +8,7 @@ import {
   text,
   TRUST_OPTIONS,
 } from '../options.js';
+import { formatOptionsHelp } from '../format-options-help.js';
 import { runTool } from '../run-tool.js';
 
 export const create = command({
@@ -21,8 +22,11 @@ export const create = command({
     ...FORCE_OPTION,
     ...TRUST_OPTIONS,
   },
+  habits: { F: "Give the parent's format with -o backing_fmt=FORMAT." },
+  furtherHelp: (argv, [image]) => formatOptionsHelp(argv.o, argv.format, image),
   examples: [
     'imgmount create disk.qcow2 20G -o cluster_size=128K',
+    'imgmount create --format vhdx -o help',
     'imgmount create snap.vmdk --backing base.vmdk',
   ],
 

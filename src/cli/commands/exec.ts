@@ -8,23 +8,33 @@ import type { Mounted } from '../../daemon/messages.js';
 import { STOP_SIGNALS } from '../../daemon/signals.js';
 import { unmountImage } from '../../daemon/unmount.js';
 import { errnoOf, fileError, hasCode, ImgmountError } from '../../errors.js';
+import { isUtf8Name } from '../../file-names.js';
 import { takeDaemon } from '../head-start.js';
-import { command, imageOptionsOf, MOUNT_OPTIONS } from '../options.js';
+import { command, imageOptionsOf, MOUNT_OPTIONS, text } from '../options.js';
 import { complain, notify } from '../output.js';
 
-/** `{}` or `{2}`, but not a shell's `${2}`. */
-const PLACEHOLDER = /(?<!\$)\{(\d*)\}/g;
+/** `{}` or `{2}`, but not a shell's `${2}`. In doubled braces, it stands for itself. */
+const PLACEHOLDER = /(?<!\$)(?:\{(\{\d*\})\}|\{(\d*)\})/g;
 const EXIT = { cannotRun: 126, notFound: 127, signalBase: 128 };
 
 export const exec = command({
   names: ['exec'],
   operands: ['IMAGE'],
   summary: 'Mount, run a command on {} (the disk) or {1}, {2}..., unmount',
-  options: MOUNT_OPTIONS,
+  options: {
+    'failure-code': text('Exit with this, not 1, if imgmount itself fails'),
+    ...MOUNT_OPTIONS,
+  },
   examples: [
     'imgmount exec disk.vmdk -- e2fsck -fn {2}',
-    'imgmount exec disk.vhdx -r -- fdisk -l {}',
+    'imgmount exec disk.vhdx -r -- echo {} is the disk, {{}} stays two braces',
   ],
+
+  failureCode(words) {
+    const options = words.includes('--') ? words.slice(0, words.indexOf('--')) : words;
+    const given = [...options.join('\0').matchAll(/\0--failure-code[\0=]([^\0]*)/g)].at(-1);
+    return exitCodeOf(given?.[1]);
+  },
 
   async run(argv, [image = ''], words) {
     if (words.length === 0) {
@@ -33,9 +43,18 @@ export const exec = command({
         'the command is missing. Give it after --, as in: imgmount exec disk.vmdk -- fdisk -l {}',
       );
     }
+    if (argv['failure-code'] !== undefined && !exitCodeOf(argv['failure-code']))
+      throw new ImgmountError('invalid-argument', '--failure-code needs a number from 1 to 255.');
+    const oddWord = words.find((word) => !isUtf8Name(word));
+    if (oddWord !== undefined)
+      throw fileError(
+        'invalid-argument',
+        oddWord,
+        'it is not valid UTF-8, so it cannot be passed on. Put the command in a script.',
+      );
     const partitions =
       argv.partitions ||
-      words.some((word) => [...word.matchAll(PLACEHOLDER)].some(([, number]) => number));
+      words.some((word) => [...word.matchAll(PLACEHOLDER)].some(([, , number]) => number));
     const folder = join(tmpdir(), `imgmount-exec-${randomBytes(6).toString('hex')}`);
     const launch = { notify, tethered: true, daemon: takeDaemon() };
     const mounted = await mountInBackground(
@@ -47,7 +66,11 @@ export const exec = command({
     try {
       return await runCommand(
         words.map((word) =>
-          word.replace(PLACEHOLDER, (_match, number: string) => pathFor(image, mounted, number)),
+          word.replace(
+            PLACEHOLDER,
+            (_match, literal: string | undefined, number: string) =>
+              literal ?? pathFor(image, mounted, number),
+          ),
         ),
       );
     } finally {
@@ -55,6 +78,11 @@ export const exec = command({
     }
   },
 });
+
+function exitCodeOf(given = ''): number | undefined {
+  const code = /^\d+$/.test(given) ? Number(given) : 0;
+  return code >= 1 && code <= 255 ? code : undefined;
+}
 
 /** The daemon detaches a busy mount when this process ends, so there is no second unmount. */
 function rethrowForExec(error: unknown): never {

@@ -20,6 +20,7 @@ export const info = command({
   operands: ['IMAGE'],
   summary: "Describe an image, its chain and its guest's partitions",
   options: { ...JSON_OPTION, ...SNAPSHOT_OPTION, ...READ_OPTIONS, ...CACHE_OPTIONS },
+  habits: { 'backing-chain': 'The whole chain is always shown.' },
   examples: ['imgmount info disk.vmdk', 'imgmount info vm.ova --disk disk2.vmdk --json'],
 
   async run(argv, [image = '']) {

@@ -3,7 +3,7 @@ import { isatty } from 'node:tty';
 import { mountInBackground, prepareJob } from '../../daemon/launch.js';
 import { errorOf, type Mounted, type MountOptions } from '../../daemon/messages.js';
 import { fileError, shellQuote } from '../../errors.js';
-import { ifPresent } from '../../host/processes.js';
+import { hostPath, ifPresent } from '../../host/paths.js';
 import { contentsInfo } from '../../tools/contents-info.js';
 import { formatSize, SECTOR } from '../../units.js';
 import { takeDaemon } from '../head-start.js';
@@ -46,9 +46,9 @@ export const mount = command({
 
 /** Any regular file can be mounted on, so swapped arguments would otherwise hide the image. */
 async function refuseImageAsMountpoint(image: string, mountpoint: string): Promise<void> {
-  const target = ifPresent(() => statSync(mountpoint));
+  const target = ifPresent(() => statSync(hostPath(mountpoint)));
   if (!target?.isFile() || target.size === 0) return;
-  const source = ifPresent(() => statSync(image));
+  const source = ifPresent(() => statSync(hostPath(image)));
   const { hasImageSignature } = await import('../../image/image-file.js');
   const isImage = hasImageSignature(mountpoint);
   const isBundle = /\.hdd\/*$/.test(image);

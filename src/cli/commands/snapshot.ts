@@ -24,6 +24,12 @@ export const snapshot = command({
     'allow-path': CHAIN_OPTIONS['allow-path'],
     'force-share': READ_OPTIONS['force-share'],
   },
+  habits: {
+    l: 'Use "imgmount snapshot list IMAGE".',
+    c: 'Use "imgmount snapshot create IMAGE NAME".',
+    a: 'Use "imgmount snapshot revert IMAGE NAME".',
+    d: 'Use "imgmount snapshot delete IMAGE NAME".',
+  },
   examples: [
     'imgmount snapshot create disk.qcow2 before-fsck',
     'imgmount snapshot revert disk.qcow2 before-fsck',

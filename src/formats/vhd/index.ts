@@ -52,6 +52,7 @@ export const vhd: Format = {
   name: 'vhd',
   aliases: ['vpc'],
   extensions: ['.vhd', '.avhd'],
+  refusesSparseFiles: true,
   probe: hasFooter,
   mayHideSignature: endsInZeros,
   describe,

@@ -37,6 +37,7 @@ function describe(file: HostFile): Description {
 export const vhdx: Format = {
   name: 'vhdx',
   extensions: ['.vhdx', '.avhdx'],
+  refusesSparseFiles: true,
   probe: ({ head }) => head.toString('latin1', 0, FILE_SIGNATURE.length) === FILE_SIGNATURE,
   describe,
   open: (file, context) => new VhdxLayer(file, context),

@@ -1,8 +1,10 @@
+import { constants } from 'node:fs';
 import type { FuseDevice } from '../../host/fuse-device.js';
 import { addressOf } from '../../host/libc.js';
 import { KiB } from '../../units.js';
 import {
   IN_HEADER,
+  IO_FLAG,
   IO_IN,
   LARGEST_REQUEST,
   OUT_HEADER,
@@ -16,12 +18,16 @@ export interface Ticket {
   readonly uniqueHigh: number;
 }
 
+/** A body, an errno, or undefined where the protocol wants no reply. */
+export type Answer = Buffer | number | undefined;
+
 export const WRITE_DATA_AT = IN_HEADER.bytes + IO_IN.bytes;
 
 const IN = IN_HEADER.offsets;
 const OUT = OUT_HEADER.offsets;
 const OFFSET_AT = IN_HEADER.bytes + IO_IN.offsets.offset;
 const SIZE_AT = IN_HEADER.bytes + IO_IN.offsets.size;
+const IO_FLAGS_AT = IN_HEADER.bytes + IO_IN.offsets.ioFlags;
 const OPEN_FLAGS_AT = IN_HEADER.bytes + IO_IN.offsets.openFlags;
 
 /** Room for replies that wait to be sent together. One of any size still fits behind them. */
@@ -78,7 +84,7 @@ export class Channel implements Ticket {
     return this.request.subarray(IN_HEADER.bytes, this.in.getUint32(IN.length, true));
   }
 
-  /** This and the next two are those of a READ or a WRITE. */
+  /** This and the next three are those of a READ or a WRITE. */
   get offset(): number {
     return this.in.getUint32(OFFSET_AT + 4, true) * 2 ** 32 + this.in.getUint32(OFFSET_AT, true);
   }
@@ -87,8 +93,13 @@ export class Channel implements Ticket {
     return this.in.getUint32(SIZE_AT, true);
   }
 
-  get openFlags(): number {
-    return this.in.getInt32(OPEN_FLAGS_AT, true);
+  /** With direct I/O, the kernel follows an O_SYNC write with no FSYNC. */
+  get isSynchronous(): boolean {
+    return (this.in.getInt32(OPEN_FLAGS_AT, true) & constants.O_DSYNC) !== 0;
+  }
+
+  get bypassesCache(): boolean {
+    return (this.in.getInt32(IO_FLAGS_AT, true) & IO_FLAG.lockOwner) !== 0;
   }
 
   /** Queues a reply whose body is at `bodyAt` already. */
@@ -109,6 +120,11 @@ export class Channel implements Ticket {
 
   replyError(ticket: Ticket, errno: number): void {
     this.reply(ticket, 0, errno);
+  }
+
+  replyWith(ticket: Ticket, answer: Answer): void {
+    if (typeof answer === 'number') this.replyError(ticket, answer);
+    else if (answer) this.reply(ticket, answer.copy(this.replies, this.bodyAt));
   }
 
   sendReplies(): void {

@@ -3,7 +3,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import { FuseDevice } from '../../host/fuse-device.js';
 import { becomeIoFlusher, mountFuse, unmountFuse } from '../../host/fuse-mount.js';
 import { mountAt } from '../../host/mount-table.js';
-import { ifPresent } from '../../host/processes.js';
+import { ifPresent } from '../../host/paths.js';
 import type { Transport } from '../transport.js';
 import { LARGEST_REQUEST } from './protocol.js';
 import { RequestLoop } from './request-loop.js';
@@ -19,11 +19,13 @@ export const serveByKernel: Transport = async (share, request, onReady, cutOff) 
       raiseReadAhead(request.mountpoint);
       onReady();
     });
-    while (!cutOff.aborted && loop.serveAWhile()) {
+    // A thread that waits in the kernel for an answer would keep the process from ending.
+    while ((!cutOff.aborted || loop.putOff.areWaiting) && loop.serveAWhile()) {
       // Two turns, so that whatever the first one starts is being watched before the next sleep.
       await nextTurn();
       await nextTurn();
     }
+    await loop.putOff.finished();
   } catch (error) {
     device.close();
     unmountFuse(request.mountpoint, true);

@@ -3,12 +3,10 @@ import { FALLOCATE, WHENCE } from '../../host/file-io.js';
 import { alignUp } from '../../units.js';
 import { BLOCK_BYTES, blocksOf, ERRNO, type RawFile, type Share } from '../raw-files.js';
 import { Caching } from './caching.js';
+import type { Answer } from './channel.js';
 import * as wire from './protocol.js';
 
 const { OPCODE, ROOT_ID } = wire;
-
-/** A body, an errno, or undefined where the protocol wants no reply. */
-export type Answer = Buffer | number | undefined;
 
 const EMPTY = Buffer.alloc(0);
 /** Names and sizes never change, and the kernel drops what a write outdates. */
@@ -33,6 +31,10 @@ export class Operations {
     return this.share.files[nodeId - this.firstFileId];
   }
 
+  nodeOf(file: RawFile): number {
+    return this.firstFileId + this.share.files.indexOf(file);
+  }
+
   answer(opcode: number, nodeId: number, body: Buffer): Answer {
     const file = this.fileOf(nodeId);
     switch (opcode) {
@@ -55,6 +57,7 @@ export class Operations {
       case OPCODE.statfs:
         return this.statfs();
       case OPCODE.fsync:
+      case OPCODE.fsyncdir:
         this.share.disk.flush();
         return EMPTY;
       case OPCODE.fallocate:
@@ -65,7 +68,6 @@ export class Operations {
         this.caching.release();
         return EMPTY;
       case OPCODE.releasedir:
-      case OPCODE.fsyncdir:
       case OPCODE.destroy:
         return EMPTY;
       case OPCODE.forget:

@@ -46,6 +46,9 @@ export const INIT_FLAG = {
 };
 export const INIT_FLAG2 = { directIoAllowMmap: 1 << 4 };
 export const OPEN_FLAG = { directIo: 1 << 0, keepCache: 1 << 1, parallelDirectWrites: 1 << 6 };
+/** Of a READ or a WRITE. Only one that bypasses the page cache has a lock owner. */
+export const IO_FLAG = { lockOwner: 1 << 1 };
+export const NOTIFY_INVALIDATE_INODE = 2;
 export const SETATTR_FLAG = { mode: 1 << 0, uid: 1 << 1, gid: 1 << 2, size: 1 << 3 };
 
 export const IN_HEADER = struct('le', {
@@ -61,6 +64,15 @@ export const OUT_HEADER = struct('le', {
   error: i32,
   uniqueLow: u32,
   uniqueHigh: u32,
+});
+
+/** A reply's header with a code for its error, and the body. A range of zeros means all pages. */
+export const INVALIDATE_INODE = struct('le', {
+  length: u32,
+  code: i32,
+  unique: padding(8),
+  nodeId: u64,
+  range: padding(16),
 });
 
 export const INIT_IN = struct('le', {

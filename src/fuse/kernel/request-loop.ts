@@ -1,9 +1,11 @@
 import { availableParallelism } from 'node:os';
 import type { FuseDevice } from '../../host/fuse-device.js';
-import { ERRNO, failureErrno, trace, type Share } from '../raw-files.js';
-import { Channel } from './channel.js';
+import { invalidateNode, PageCaches } from '../page-caches.js';
+import { ERRNO, failureErrno, trace, type RawFile, type Share } from '../raw-files.js';
+import { Channel, type Answer } from './channel.js';
 import { Operations } from './operations.js';
 import { OPCODE } from './protocol.js';
+import { PutOff } from './put-off.js';
 import { Reads } from './reads.js';
 import { Writes } from './writes.js';
 
@@ -13,6 +15,8 @@ const LINGER_MS = availableParallelism() > 1 ? 0.05 : 0;
 const REQUESTS_PER_TURN = 1024;
 
 export class RequestLoop {
+  readonly putOff: PutOff;
+  private readonly caches: PageCaches;
   private readonly channel: Channel;
   private readonly operations: Operations;
   private readonly reads: Reads;
@@ -29,6 +33,10 @@ export class RequestLoop {
     this.operations = new Operations(share, onFile);
     this.reads = new Reads(share, this.channel);
     this.writes = new Writes(share, this.channel);
+    this.caches = new PageCaches((file) =>
+      invalidateNode(device.descriptor, this.operations.nodeOf(file)),
+    );
+    this.putOff = new PutOff(share, this.channel, this.caches, this.writes);
   }
 
   /** Serves until the event loop should have a turn. False once the mount has ended. */
@@ -44,7 +52,7 @@ export class RequestLoop {
         const now = performance.now();
         const maySleep = now - (emptySince ??= now) >= LINGER_MS;
         if (this.finishWaiting(maySleep)) emptySince = undefined;
-        else if (maySleep && this.device.wait(Math.max(writes.patience(), 0))) break;
+        else if (maySleep && this.device.wait(this.share.disk.patience())) break;
         continue;
       }
       served++;
@@ -54,6 +62,8 @@ export class RequestLoop {
       // Under a backlog, replies go out in bursts, which wake their caller once and not each time.
       if (emptySince !== undefined) channel.sendReplies();
       emptySince = undefined;
+      // What was put off goes on only when the event loop has a turn.
+      if (this.putOff.areWaiting) break;
       if (channel.opcode !== OPCODE.init) continue;
       channel.sendReplies();
       this.onInit();
@@ -66,9 +76,13 @@ export class RequestLoop {
   /** Does some of the work that was put off while requests were coming. False if there is none. */
   private finishWaiting(maySleep: boolean): boolean {
     const { reads, writes } = this;
-    if (writes.patience() <= 0) writes.settle();
+    if (writes.areWaiting) writes.settle();
     else if (!reads.finishArrived()) {
-      if (!maySleep || !reads.areWaiting) return false;
+      if (!maySleep) return false;
+      if (!reads.areWaiting) {
+        this.share.disk.tend();
+        return false;
+      }
       reads.finishOldest();
       reads.finishArrived();
     }
@@ -77,26 +91,44 @@ export class RequestLoop {
   }
 
   private handle(): void {
-    const { channel, operations, writes } = this;
+    const { channel } = this;
     const { opcode, nodeId } = channel;
     if (this.tracing)
       trace('opcode %d on node %d: %s', opcode, nodeId, channel.body.toString('hex', 0, 24));
     try {
-      if (opcode === OPCODE.read || opcode === OPCODE.write) {
-        const file = operations.fileOf(nodeId);
-        if (!file) channel.replyError(channel, ERRNO.EISDIR);
-        else if (opcode === OPCODE.read) this.reads.handle(file);
-        else writes.handle(file);
-        return;
-      }
-      // A flush or a hole settles too, and its failure must reach the writes that wait.
-      if (writes.areWaiting) writes.settle();
-      channel.sendReplies();
-      const answer = operations.answer(opcode, nodeId, channel.body);
-      if (typeof answer === 'number') channel.replyError(channel, answer);
-      else if (answer) channel.reply(channel, answer.copy(channel.replies, channel.bodyAt));
+      if (opcode !== OPCODE.read && opcode !== OPCODE.write)
+        return this.handleOther(opcode, nodeId);
+      const file = this.operations.fileOf(nodeId);
+      if (!file) return channel.replyError(channel, ERRNO.EISDIR);
+      if (!channel.bypassesCache) this.caches.noteFilled(file);
+      if (opcode === OPCODE.read) this.reads.handle(file);
+      else this.handleWrite(file);
     } catch (error) {
       channel.replyError(channel, failureErrno(this.share, error));
     }
+  }
+
+  private handleWrite(file: RawFile): void {
+    const { caches } = this;
+    if (!caches.mayHoldPages()) return this.writes.handle(file);
+    // Its own file counts too: the kernel drops nothing after an asynchronous direct write.
+    if (this.channel.bypassesCache) return this.putOff.write(file);
+    // A write from the cache must not wait for a drop, which may be waiting for this very page.
+    this.writes.handle(file);
+    if (caches.mayHoldPages(file)) void caches.drop(file);
+  }
+
+  private handleOther(opcode: number, nodeId: number): void {
+    const { channel, caches, putOff, writes } = this;
+    const body = Buffer.from(channel.body);
+    const answer = (): Answer => {
+      // A flush or a hole settles too, and its failure must reach the writes that wait.
+      if (writes.areWaiting) writes.settle();
+      channel.sendReplies();
+      return this.operations.answer(opcode, nodeId, body);
+    };
+    if (opcode === OPCODE.fallocate && caches.mayHoldPages()) putOff.change(answer);
+    else if (opcode === OPCODE.fsync && caches.areDropping) putOff.flush(answer);
+    else channel.replyWith(channel, answer());
   }
 }

@@ -1,5 +1,4 @@
-import { constants } from 'node:fs';
-import { failureErrno, LONGEST_HOLD_MS, type RawFile, type Share } from '../raw-files.js';
+import { failureErrno, type RawFile, type Share } from '../raw-files.js';
 import { WRITE_DATA_AT, type Channel, type Ticket } from './channel.js';
 
 const LARGEST_BATCH = 64;
@@ -10,8 +9,6 @@ export class Writes {
   private waitingForFlush = false;
   /** Reads count too, or a flood of them would keep a write waiting for ever. */
   private requestsSinceFirst = 0;
-  /** When entries that no request waits for must be written. */
-  private deadline: number | undefined;
 
   constructor(
     private readonly share: Share,
@@ -25,29 +22,19 @@ export class Writes {
   handle(file: RawFile): void {
     const { channel, share } = this;
     const count = file.write(channel.request, WRITE_DATA_AT, channel.size, channel.offset, true);
-    // With direct I/O, the kernel follows an O_SYNC write with no FSYNC.
-    const isSynchronous = (channel.openFlags & constants.O_DSYNC) !== 0;
+    const { isSynchronous } = channel;
     if (!isSynchronous && (share.writeback || !share.disk.holding))
       return channel.replyWritten(channel, count);
     this.waitingForFlush ||= isSynchronous;
     this.waiting.push({ uniqueLow: channel.uniqueLow, uniqueHigh: channel.uniqueHigh, count });
   }
 
-  /** How long it may be until `settle`, in milliseconds. */
-  patience(): number {
-    if (this.areWaiting) return 0;
-    if (this.share.disk.holding) {
-      const now = performance.now();
-      return (this.deadline ??= now + LONGEST_HOLD_MS) - now;
-    }
-    this.deadline = undefined;
-    return Infinity;
-  }
-
   /** Call after each request. */
   settleIfOverdue(): void {
-    if (this.areWaiting ? ++this.requestsSinceFirst >= LARGEST_BATCH : this.patience() <= 0)
-      this.settle();
+    const { disk } = this.share;
+    if (!this.areWaiting) {
+      if (disk.holding) disk.tend();
+    } else if (++this.requestsSinceFirst >= LARGEST_BATCH) this.settle();
   }
 
   /** Writes the held entries, and answers the writes that waited for them. */
@@ -60,7 +47,6 @@ export class Writes {
     } catch (error) {
       errno = failureErrno(this.share, error);
     }
-    this.deadline = undefined;
     this.waitingForFlush = false;
     this.requestsSinceFirst = 0;
     for (const write of this.waiting.splice(0)) {

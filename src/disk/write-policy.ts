@@ -1,0 +1,102 @@
+import { DiskFilter, type Disk, type ZeroMode } from './disk.js';
+
+/** How long a table entry may be held, and how long after the last write everything is flushed. */
+const DELAY_MS = 5000;
+
+/**
+ * Finishes what nobody asks for. Held entries are written five seconds after the first of them.
+ * The disk is flushed five seconds after its last write, as `sync` never reaches a FUSE file.
+ * A timer does both; a loop that keeps timers from running calls `patience` and `tend` itself.
+ */
+export class WritePolicy extends DiskFilter {
+  private settleAt = Infinity;
+  private flushAt = Infinity;
+  private timer: NodeJS.Timeout | undefined;
+
+  /** A failure that `onError` hears is met again, and thrown, by the next flush. */
+  constructor(
+    inner: Disk,
+    private readonly onError: (error: unknown) => void,
+  ) {
+    super(inner);
+  }
+
+  override read(buffer: Buffer, start: number, length: number, guestOffset: number): void {
+    this.inner.read(buffer, start, length, guestOffset);
+    // Under copy-on-read, a read writes too.
+    if (this.settleAt === Infinity && this.inner.holding) this.noteChange();
+  }
+
+  override write(
+    buffer: Buffer,
+    start: number,
+    length: number,
+    guestOffset: number,
+    hold?: boolean,
+  ): void {
+    try {
+      this.inner.write(buffer, start, length, guestOffset, hold);
+    } finally {
+      this.noteChange();
+    }
+  }
+
+  override zero(guestOffset: number, length: number, mode: ZeroMode): void {
+    try {
+      this.inner.zero(guestOffset, length, mode);
+    } finally {
+      this.noteChange();
+    }
+  }
+
+  override settle(): void {
+    this.inner.settle();
+    this.settleAt = Infinity;
+  }
+
+  override flush(): void {
+    this.inner.flush();
+    this.settleAt = this.flushAt = Infinity;
+  }
+
+  override close(): void {
+    clearTimeout(this.timer);
+    this.settleAt = this.flushAt = Infinity;
+    this.inner.close();
+  }
+
+  /** The milliseconds until `tend` has work; Infinity when idle. */
+  patience(): number {
+    const due = Math.min(this.settleAt, this.flushAt);
+    return due === Infinity ? due : Math.max(due - performance.now(), 0);
+  }
+
+  /** Does what is due. */
+  tend(): void {
+    if (this.patience() > 0) return;
+    try {
+      if (this.flushAt <= performance.now()) this.flush();
+      else this.settle();
+    } catch (error) {
+      this.settleAt = this.flushAt = Infinity;
+      // Entries that are still held, as on a full filesystem, get another try.
+      if (this.inner.holding) this.noteChange();
+      this.onError(error);
+    }
+  }
+
+  private noteChange(): void {
+    this.flushAt = performance.now() + DELAY_MS;
+    this.settleAt = this.inner.holding ? Math.min(this.settleAt, this.flushAt) : Infinity;
+    if (!this.timer) this.setTimer();
+  }
+
+  private setTimer(): void {
+    const ring = (): void => {
+      this.tend();
+      this.timer = undefined;
+      if (this.patience() < Infinity) this.setTimer();
+    };
+    this.timer = setTimeout(ring, Math.ceil(this.patience())).unref();
+  }
+}

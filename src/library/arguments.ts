@@ -1,0 +1,89 @@
+import { ImgmountError } from '../errors.js';
+import { closest } from '../suggest.js';
+import type { MountOptions, OpenOptions } from './types.js';
+
+/** What a value must be, in words and as a test. */
+type Rule = readonly [string, (value: unknown) => boolean];
+
+const isText = (value: unknown): boolean => typeof value === 'string';
+const FLAG: Rule = ['true or false', (value) => typeof value === 'boolean'];
+const TEXT: Rule = ['a string', isText];
+const TEXTS: Rule = [
+  'an array of strings',
+  (value) => Array.isArray(value) && Array.from(value).every(isText),
+];
+const oneOf = (...choices: unknown[]): Rule => [
+  `"${choices.join('" or "')}"`,
+  (value) => choices.includes(value),
+];
+
+const OPEN_RULES: Record<keyof OpenOptions, Rule> = {
+  readOnly: FLAG,
+  readWrite: FLAG,
+  format: TEXT,
+  backing: TEXTS,
+  disk: TEXT,
+  snapshot: TEXT,
+  overlay: TEXT,
+  ephemeral: FLAG,
+  copyOnRead: FLAG,
+  cache: oneOf('writethrough', 'writeback'),
+  allowPaths: TEXTS,
+  confine: FLAG,
+  forceShare: FLAG,
+  ignoreParentId: FLAG,
+  allowParentWrite: FLAG,
+  onNotice: ['a function', (value) => typeof value === 'function'],
+};
+const MOUNT_RULES: Record<keyof MountOptions, Rule> = {
+  ...OPEN_RULES,
+  partitions: FLAG,
+  allowOther: FLAG,
+  transport: oneOf('kernel', 'libfuse'),
+};
+
+/** Other words for an option, which must not be passed over as if they meant nothing. */
+const SYNONYMS: Record<string, string> = {
+  ro: 'readonly',
+  rw: 'readwrite',
+  writable: 'readonly',
+  writeable: 'readonly',
+};
+
+const invalid = (problem: string): ImgmountError => new ImgmountError('invalid-argument', problem);
+
+function meantBy(name: string): string | undefined {
+  const names = Object.keys(MOUNT_RULES);
+  const folded = names.map((known) => known.toLowerCase());
+  const word = name.toLowerCase().replace(/[-_]/g, '');
+  return names[
+    folded.indexOf(
+      closest(Object.hasOwn(SYNONYMS, word) ? String(SYNONYMS[word]) : word, folded) ?? '',
+    )
+  ];
+}
+
+/** A copy with the known options alone. Names that are nothing like one of them are left out. */
+function checked<Options>(given: unknown, rules: Record<string, Rule>): Options {
+  if (typeof given !== 'object' || given === null || Array.isArray(given))
+    throw invalid('the options must be an object, such as { readOnly: true }.');
+  for (const name of Object.keys(given).filter((key) => !Object.hasOwn(MOUNT_RULES, key))) {
+    const meant = meantBy(name);
+    if (meant) throw invalid(`there is no option ${name}. Did you mean ${meant}?`);
+  }
+  const entries = Object.entries(rules).flatMap(([name, [wanted, holds]]) => {
+    const value = (given as Record<string, unknown>)[name];
+    if (value === undefined || value === null) return [];
+    if (!holds(value)) throw invalid(`the option ${name} must be ${wanted}.`);
+    return [[name, value]];
+  });
+  return Object.fromEntries(entries) as Options;
+}
+
+export const openOptionsFrom = (given: unknown): OpenOptions => checked(given, OPEN_RULES);
+export const mountOptionsFrom = (given: unknown): MountOptions => checked(given, MOUNT_RULES);
+
+export function pathFrom(given: unknown, what: string): string {
+  if (typeof given === 'string' && given !== '') return given;
+  throw invalid(`${what} must be a path, as a string.`);
+}
