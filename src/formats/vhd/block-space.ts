@@ -10,6 +10,7 @@ import { survey } from './survey.js';
  *
  * Blocks follow each other without padding. QEMU appends after the last listed block and takes
  * what lies there for zeros, so a footer or a bitmap that a crash leaves must fall on its bitmaps.
+ * Only Xen's disks get padding, which Xen needs more: see `slotsOf`.
  */
 export class BlockSpace {
   private readonly tail: TailSpace;
@@ -29,20 +30,21 @@ export class BlockSpace {
   }
 
   take(): number {
-    const { file, header } = this.blocks;
-    const { hostOffset } = this.tail.take(header.storedBlockBytes);
-    const end = hostOffset + header.storedBlockBytes;
+    const { file, slots } = this.blocks;
+    const { hostOffset } = this.tail.take(slots.bytes);
+    const end = hostOffset + slots.bytes;
     if (hostOffset >= this.blankStart) this.blankStart = end;
     else {
       this.blank(hostOffset, end, end);
       file.sync();
     }
-    return hostOffset;
+    return hostOffset + slots.leadBytes;
   }
 
   /** Takes back a block that was never linked. */
   free(hostOffset: number): void {
-    this.tail.free(hostOffset, this.blocks.header.storedBlockBytes);
+    const { slots } = this.blocks;
+    this.tail.free(hostOffset - slots.leadBytes, slots.bytes);
   }
 
   handedOut(hostOffset: number): boolean {
@@ -56,7 +58,7 @@ export class BlockSpace {
   private findEnd(): number {
     const { findings, freeStart } = survey(this.blocks);
     findings.refuseGrowthIfDamaged(this.blocks.file);
-    return (this.start = this.blankStart = this.blankEnd = freeStart);
+    return (this.start = this.blankStart = this.blankEnd = this.blocks.slots.firstFrom(freeStart));
   }
 
   private resize(end: number): void {
@@ -71,10 +73,10 @@ export class BlockSpace {
 
   /** From `usedEnd` on, the space is new and holds zeros already. */
   private blank(start: number, end: number, usedEnd: number): void {
-    const { file, header, hasParent } = this.blocks;
+    const { file, header, hasParent, slots } = this.blocks;
     if (usedEnd > start) file.zero(start, usedEnd - start, 'punch');
     if (hasParent) return;
     const full = Buffer.alloc(header.bitmapBytes, 0xff);
-    for (let at = start; at < end; at += header.storedBlockBytes) file.writeBytes(at, full);
+    for (let at = start; at < end; at += slots.bytes) file.writeBytes(at + slots.leadBytes, full);
   }
 }

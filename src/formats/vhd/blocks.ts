@@ -1,24 +1,24 @@
 import { HostLayout } from '../../disk/host-layout.js';
 import { Tables, type TableCache } from '../../disk/table-cache.js';
 import { scanTable } from '../../disk/table-scan.js';
+import { fileError } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
-import { struct, text, u32, u64 } from '../../struct.js';
 import { alignUp, KiB, SECTOR } from '../../units.js';
+import type { GuestRange } from '../findings.js';
 import { SectorBitmaps, type BitOrder } from '../sector-bitmap.js';
-import { DISK_TYPE, FOOTER, type FooterFields } from './footer.js';
+import { Batmap } from './batmap.js';
+import { diskSize } from './disk-size.js';
+import { DISK_TYPE, FOOTER, XEN, type FooterFields } from './footer.js';
 import type { Footers } from './footers.js';
-import { ENTRY_BYTES, HEADER, readHeader, type Header } from './header.js';
+import { ENTRY_BYTES, HEADER, readHeader, UNUSED, type Header } from './header.js';
 import { locatorsOf, reservedBytes } from './locators.js';
+import { slotsOf, type Slots } from './slots.js';
 
-export const UNUSED = 0xffffffff;
 /** Entries are sector numbers. */
 export const LARGEST_HOST_OFFSET = (UNUSED - 1) * SECTOR;
 
-/** Xen's addition after the block table: a bit for each block whose bitmap is full. */
-const BATMAP = struct('be', { cookie: text(8), mapOffset: u64, mapSectors: u32 });
-const BATMAP_COOKIE = 'tdbatmap';
-
 const CHUNK_BYTES = 256 * KiB;
+const UNUSED_STRETCH = Buffer.alloc(16 * KiB, 0xff);
 
 export interface HostRange {
   readonly hostOffset: number;
@@ -31,6 +31,11 @@ export interface Block {
   readonly hostOffset: number;
 }
 
+export interface Move {
+  readonly block: Block;
+  readonly to: number;
+}
+
 /** The block allocation table and the sector bitmaps of a dynamic or differencing disk. */
 export class Blocks {
   readonly header: Header;
@@ -39,7 +44,10 @@ export class Blocks {
   readonly metadata: HostRange[] = [];
   /** A block from here on cannot touch any of `metadata`. */
   readonly metadataEnd: number;
-  readonly hasBatmap: boolean;
+  readonly batmap: Batmap | undefined;
+  readonly slots: Slots;
+  /** As the guest sees it. */
+  readonly size: number;
   readonly bitmaps: SectorBitmaps;
   private readonly entries: Tables;
   private readonly bitmapSectors: Tables;
@@ -50,6 +58,17 @@ export class Blocks {
     cache: TableCache,
   ) {
     this.header = readHeader(file, footers.fields);
+    this.batmap = Batmap.find(file, footers, this.header);
+    if (this.batmap?.isEncrypted) {
+      throw fileError(
+        'unsupported',
+        file,
+        "it uses Xen's encryption, which is not supported. Export the disk from its host, " +
+          'which has the key.',
+      );
+    }
+    this.slots = slotsOf(this.header, this.batmap !== undefined);
+    this.size = diskSize(file, footers, this.header);
     this.entries = new Tables(file, cache);
     // A larger slice would be mostly guest data.
     this.bitmapSectors = new Tables(file, cache, SECTOR);
@@ -64,7 +83,7 @@ export class Blocks {
       const room = Math.min(reservedBytes(locator), footers.dataEnd - dataOffset);
       if (room > 0) this.declare('a parent locator', dataOffset, dataLength, room);
     }
-    this.hasBatmap = this.declareBatmap(alignUp(this.entryOffset(maxTableEntries), SECTOR));
+    if (this.batmap) this.declareBatmap(this.batmap);
     this.metadataEnd = Math.max(...this.metadata.map(endOf));
   }
 
@@ -88,11 +107,38 @@ export class Blocks {
     return this.header.fields.tableOffset + index * ENTRY_BYTES;
   }
 
-  /** Every block that the table lists, unchecked. */
+  /** Unchecked. Undefined also where the table is cut off. */
+  at(index: number): Block | undefined {
+    const sector = index < this.storedEntries ? this.entry(index) : UNUSED;
+    return sector === UNUSED ? undefined : { index, hostOffset: sector * SECTOR };
+  }
+
+  /** Whether its bitmap is in the file, and no part of it lies on metadata. */
+  isUsable({ index, hostOffset }: Block): boolean {
+    return (
+      hostOffset + this.header.bitmapBytes <= this.footers.dataEnd &&
+      (hostOffset >= this.metadataEnd || !this.layout.overlap(hostOffset, this.neededBytes(index)))
+    );
+  }
+
+  /** The part of a range that lies inside the disk, if any. */
+  guestRange(offset: number, wanted: number): GuestRange | undefined {
+    const length = Math.min(wanted, this.size - offset);
+    return length > 0 ? { offset, length } : undefined;
+  }
+
+  /** Every block that the table lists, unchecked. A table that is mostly unused costs little. */
   *listed(): Generator<Block> {
-    for (let index = 0, count = this.storedEntries; index < count; index++) {
-      const sector = this.entry(index);
-      if (sector !== UNUSED) yield { index, hostOffset: sector * SECTOR };
+    const stretchEntries = UNUSED_STRETCH.length / ENTRY_BYTES;
+    for (let first = 0, count = this.storedEntries; first < count; first += stretchEntries) {
+      const length = Math.min(stretchEntries, count - first) * ENTRY_BYTES;
+      const stretch = this.file.readBytes(this.entryOffset(first), length);
+      if (stretch.equals(UNUSED_STRETCH)) continue;
+      for (let at = 0; at < length; at += ENTRY_BYTES) {
+        const sector = stretch.readUInt32BE(at);
+        if (sector !== UNUSED)
+          yield { index: first + at / ENTRY_BYTES, hostOffset: sector * SECTOR };
+      }
     }
   }
 
@@ -119,7 +165,7 @@ export class Blocks {
   }
 
   /** Moves blocks into unused space, which is durably theirs on return. */
-  move(moves: readonly { block: Block; to: number }[], onCopy?: (done: number) => void): void {
+  move(moves: readonly Move[], onCopy?: (done: number) => void): void {
     const { file, header, footers } = this;
     for (const [done, { block, to }] of moves.entries()) {
       onCopy?.(done);
@@ -159,22 +205,19 @@ export class Blocks {
     this.metadata.push({ hostOffset, length: alignUp(hostOffset + room, SECTOR) - hostOffset });
   }
 
-  private declareBatmap(hostOffset: number): boolean {
-    const { dataEnd } = this.footers;
-    if (hostOffset + SECTOR > dataEnd) return false;
-    const { cookie, mapOffset, mapSectors } = BATMAP.readFrom(this.file, hostOffset);
-    if (cookie !== BATMAP_COOKIE) return false;
-    this.declare("Xen's block map", hostOffset, SECTOR);
-    if (mapOffset + mapSectors * SECTOR <= dataEnd) {
-      this.declare("Xen's block map", mapOffset, mapSectors * SECTOR);
-    }
-    return true;
+  private declareBatmap(batmap: Batmap): void {
+    const { mapOffset, mapSectors } = batmap.fields;
+    this.declare("Xen's block map", batmap.hostOffset, SECTOR);
+    // Nothing sums the map's offset and length, and wrong ones must not make blocks unreadable.
+    const usedBytes = batmap.followsHeader ? batmap.liveBytes : 0;
+    if (batmap.isInPlace)
+      this.declare("Xen's block map", mapOffset, usedBytes, mapSectors * SECTOR);
   }
 }
 
 /** Version 0.1 of Xen's tapdisk starts at the other end of a byte, as its successors know. */
 function bitOrderOf({ creator, creatorVersion }: FooterFields): BitOrder {
-  return creator === 'tap' && creatorVersion === 1 ? 'lsb-first' : 'msb-first';
+  return creator === XEN && creatorVersion === 1 ? 'lsb-first' : 'msb-first';
 }
 
 export function endOf({ hostOffset, length }: HostRange): number {

@@ -3,41 +3,49 @@ import type { HostFile } from '../../host/host-file.js';
 import { GiB, SECTOR } from '../../units.js';
 import type { Findings } from '../findings.js';
 import type { CheckContext } from '../format.js';
+import { checkBatmap } from './batmap-audit.js';
 import { Blocks } from './blocks.js';
 import { checkFixed } from './fixed.js';
 import { FOOTER, footerIn } from './footer.js';
 import { Footers } from './footers.js';
-import { survey } from './survey.js';
+import { noticeOtherReaders } from './other-readers.js';
+import { Sectors } from './sectors.js';
+import { confirmsHeader, survey } from './survey.js';
 
 /** Well above what is reserved at a time. */
 const LONGEST_SEARCHED_TAIL = GiB;
-/** Looking into every block would read most of the image. */
-const MOST_SAMPLED_BLOCKS = 128;
 
 export function check(file: HostFile, context: CheckContext, findings: Findings): void {
   const footers = new Footers(file);
   if (footers.isFixed) return checkFixed(file, footers, context, findings);
   const blocks = new Blocks(file, footers, context.tableCache);
-  const { storedBlockBytes, intact } = blocks.header;
-  const { allocated, gaps, usedEnd, freeStart } = survey(blocks, findings, (done, total) =>
-    context.progress(done, total),
-  );
+  const sectors = new Sectors(blocks);
+  const found = survey(blocks, {
+    findings,
+    progress: (done, total) => context.progress(done, total),
+    unreadable: (block) => sectors.unreadable(block),
+  });
+  const { gaps, usedEnd, freeStart } = found;
   const isTableSound = findings.corruptions === 0;
   findings.figures['image-end-offset'] = freeStart + FOOTER.bytes;
-  if (!intact) findings.corruption('the checksum of the header is wrong');
+  if (!blocks.header.intact) {
+    const guest = confirmsHeader(blocks) ? undefined : blocks.guestRange(0, Infinity);
+    findings.corruption('the checksum of the header is wrong', guest);
+  }
+  if (blocks.batmap?.isKnown) checkBatmap(blocks, blocks.batmap, findings);
   if (footers.copy === 'damaged') findings.corruption("the footer's copy is damaged, or differs");
   if (footers.copy === 'stale') findings.leak("the footer's copy missed the last change");
   const reportUnused = (hostOffset: number, length: number): void =>
     findings.leak(
       `${length} bytes at byte ${hostOffset} are unused`,
-      Math.max(Math.floor(length / storedBlockBytes), 1),
+      Math.max(Math.floor(length / blocks.slots.bytes), 1),
     );
   for (const { hostOffset, length } of gaps) reportUnused(hostOffset, length);
   if (isFooterLost(blocks, usedEnd)) findings.corruption('the footer is damaged or missing');
   else if (file.regular && footers.dataEnd > freeStart) {
     reportUnused(freeStart, footers.dataEnd - freeStart);
   }
-  if (isTableSound && !blocks.hasParent) noticeLeftovers(blocks, allocated, context);
+  if (isTableSound) noticeOtherReaders(blocks, found, context);
 }
 
 /** A crash while the file grew leaves the old footer whole, with unused space after it. */
@@ -52,17 +60,4 @@ export function isFooterLost({ file, footers }: Blocks, usedEnd: number): boolea
     }
   }
   return true;
-}
-
-/** They are no damage to the image's owner, and may be data that QEMU's users want. */
-function noticeLeftovers(blocks: Blocks, allocated: number, context: CheckContext): void {
-  const step = Math.ceil(allocated / MOST_SAMPLED_BLOCKS);
-  let seen = 0;
-  for (const block of blocks.listed()) {
-    if (seen++ % step !== 0 || blocks.leftovers(block).next().done) continue;
-    return context.notice(
-      `${blocks.file.path}: it holds bytes in sectors that are marked as never written. Those ` +
-        'read as zeros, but QEMU shows the bytes.',
-    );
-  }
 }

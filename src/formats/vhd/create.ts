@@ -1,7 +1,10 @@
 import { randomUUID } from 'node:crypto';
+import { realpathSync } from 'node:fs';
+import { dirname } from 'node:path';
 import { fileError } from '../../errors.js';
 import { uuidBytes } from '../../guid.js';
-import { alignUp, formatSize, GiB, MiB, SECTOR } from '../../units.js';
+import { onHost } from '../../host/host-error.js';
+import { alignUp, SECTOR } from '../../units.js';
 import type { CreateRequest, NewParent } from '../format.js';
 import { withChecksum } from './checksum.js';
 import {
@@ -15,12 +18,11 @@ import {
   type FooterFields,
 } from './footer.js';
 import { bytesOf, geometryHolding, LARGEST_GEOMETRY, type Geometry } from './geometry.js';
-import { ENTRY_BYTES, HEADER, HEADER_COOKIE, isValidBlockSize, MOST_ENTRIES } from './header.js';
-import { encodeLocators, parentIdentity } from './locators.js';
+import { ENTRY_BYTES, HEADER, HEADER_COOKIE, isValidBlockSize } from './header.js';
+import { DEFAULT_BLOCK, noticeBlockSize, vetFixedSize, vetSparseSize } from './limits.js';
+import { encodeLocators } from './locators.js';
+import { namesOf, parentIdentity, type ParentNames } from './new-parent.js';
 
-/** What Hyper-V and QEMU accept. With its bitmaps, such a disk stays in reach of its entries. */
-const LARGEST_SIZE = 2040 * GiB;
-const DEFAULT_BLOCK = 2 * MiB;
 const CREATOR = { creator: 'imgm', creatorVersion: 0x00010000, creatorHost: 'Wi2k' };
 
 /** The part of `Description.details` that a new child takes over from its parent. */
@@ -30,20 +32,9 @@ export type SizeDetails = {
   geometry: { cylinders: number; heads: number; 'sectors-per-track': number };
 };
 
-export function vetSize(name: string, size: number, blockSize = DEFAULT_BLOCK): void {
-  const problem = [
-    size % SECTOR !== 0 &&
-      `a VHD's size is a multiple of 512, and ${size} is not. Choose such a size, or raw.`,
-    size > LARGEST_SIZE && `a VHD holds at most ${LARGEST_SIZE / GiB} GiB. Use VHDX or qcow2.`,
-    size / blockSize > MOST_ENTRIES &&
-      `blocks of ${formatSize(blockSize)} map at most ${formatSize(blockSize * MOST_ENTRIES)}. ` +
-        'Use a larger block_size.',
-  ].find(Boolean);
-  if (problem) throw fileError('invalid-argument', name, problem);
-}
-
 export function create(request: CreateRequest): void {
-  const { file, name, size, options, parent, sectorBytes = SECTOR } = request;
+  const { file, name, size, options, parent } = request;
+  const notice = (message: string): void => request.notice(message);
   const isFixed = options.choice('subformat', ['dynamic', 'fixed']) === 'fixed';
   const forceSize = options.flag('force_size') ?? true;
   const blockSize = options.size('block_size');
@@ -53,14 +44,8 @@ export function create(request: CreateRequest): void {
     throw options.invalid('block_size', rule);
   }
   if (isFixed && parent) throw options.invalid('subformat', 'a fixed VHD has no parent');
-  if (sectorBytes !== SECTOR) {
-    throw fileError(
-      'unsupported',
-      name,
-      `a VHD has sectors of 512 bytes, and this disk has ${sectorBytes}. Use VHDX or raw.`,
-    );
-  }
-  vetSize(name, size, blockSize);
+  if (isFixed) vetFixedSize(name, size, notice);
+  else vetSparseSize(name, size, blockSize ?? DEFAULT_BLOCK);
   const identity = parent && parentIdentity(name, parent);
   const sizing = parent
     ? sizingOfParent(request, parent)
@@ -80,10 +65,12 @@ export function create(request: CreateRequest): void {
   withChecksum(FOOTER, footer);
   if (isFixed) return file.writeBytes(size, footer);
 
+  if (blockSize !== undefined) noticeBlockSize(name, blockSize, notice);
   const maxTableEntries = Math.ceil(sizing.currentSize / (blockSize ?? DEFAULT_BLOCK));
   const table = Buffer.alloc(alignUp(maxTableEntries * ENTRY_BYTES, SECTOR), 0xff);
   const tableOffset = FOOTER.bytes + HEADER.bytes;
-  const locators = parent && encodeLocators(parent, tableOffset + table.length);
+  const names = parent && parentNames(request, parent);
+  const { locators, data } = encodeLocators(names?.locators ?? [], tableOffset + table.length);
   const header = HEADER.encode({
     cookie: HEADER_COOKIE,
     dataOffset: NO_OFFSET,
@@ -92,10 +79,15 @@ export function create(request: CreateRequest): void {
     maxTableEntries,
     blockSize: blockSize ?? DEFAULT_BLOCK,
     ...identity,
-    ...locators?.fields,
+    parentName: names?.parentName,
+    locators,
   });
-  const parts = [footer, withChecksum(HEADER, header), table, locators?.data ?? [], footer];
-  file.writeBytes(0, Buffer.concat(parts.flat()));
+  file.writeBytes(0, Buffer.concat([footer, withChecksum(HEADER, header), table, data, footer]));
+}
+
+function parentNames({ file: { path } }: CreateRequest, parent: NewParent): ParentNames {
+  const folder = onHost(path, 'create it', () => realpathSync(dirname(path)));
+  return namesOf(parent, folder);
 }
 
 function exactGeometry({ size, options }: CreateRequest): Geometry {

@@ -6,9 +6,9 @@ import type { HostFile } from '../../host/host-file.js';
 import { alignUp, SECTOR } from '../../units.js';
 import type { Findings } from '../findings.js';
 import type { CheckContext, Layer, RepairLevel, Resizing } from '../format.js';
+import { diskSize } from './disk-size.js';
 import { footerIn } from './footer.js';
 import type { Footers } from './footers.js';
-import { guestSize } from './geometry.js';
 import { sizeFields } from './resize.js';
 
 /** The guest's bytes, and then the footer. */
@@ -17,7 +17,7 @@ export class FixedLayer extends FlatDriver implements Layer {
     file: HostFile,
     private readonly footers: Footers,
   ) {
-    super(file, guestSize(footers.fields));
+    super(file, diskSize(file, footers));
   }
 
   override map(guestOffset: number, length: number): Run {
@@ -36,7 +36,7 @@ export class FixedLayer extends FlatDriver implements Layer {
     // It goes on stating the old size until the old footer, now in the new space, is zeroed.
     if (footers.dataEnd < size) footers.moveTo(size);
     this.size = size;
-    return { commit: () => footers.update(sizeFields(file, footers.fields, size)) };
+    return { commit: () => footers.update(sizeFields(footers.fields, size)) };
   }
 }
 
@@ -64,7 +64,7 @@ export function checkFixed(
   findings: Findings,
 ): void {
   const { dataEnd } = footers;
-  const size = guestSize(footers.fields);
+  const size = diskSize(file, footers);
   if (footers.end === 'bad checksum') findings.corruption('the checksum of the footer is wrong');
   if (dataEnd < size) {
     findings.pastEnd('the end of the disk', { offset: dataEnd, length: size - dataEnd });
@@ -82,7 +82,7 @@ export function repairFixed(
   level: RepairLevel,
 ): void {
   if (footers.end === 'bad checksum' && level === 'all') footers.update({});
-  if (footers.dataEnd < guestSize(footers.fields)) {
+  if (footers.dataEnd < diskSize(file, footers)) {
     context.notice(`${file.path}: part of its data is missing, and cannot be restored.`);
   } else if (hasLeak(file, footers) && !footers.fields.savedState) footers.moveTo(diskEnd(footers));
 }

@@ -6,6 +6,12 @@ import type { Sample } from '../format.js';
 import { hasRightChecksum } from './checksum.js';
 
 export const COOKIE = 'conectix';
+/** Xen puts it in the cookie's place while it changes a disk under a journal. */
+const DISABLED_COOKIE = 'v_poison';
+/** The creator that Xen's tapdisk writes. */
+export const XEN = 'tap';
+/** Their tools set `hidden` without a new checksum, and in the footer's copy alone. */
+const EARLY_XEN_VERSIONS = [0x00000001, 0x00010001];
 
 export const FOOTER = struct('be', {
   cookie: text(8),
@@ -27,7 +33,9 @@ export const FOOTER = struct('be', {
   checksum: u32,
   uniqueId: bytes(16),
   savedState: u8,
-  reserved: padding(427),
+  /** Xen's mark on a disk that others build on. Reserved in the specification. */
+  hidden: u8,
+  reserved: padding(426),
 });
 
 export type FooterFields = Decoded<typeof FOOTER>;
@@ -57,8 +65,25 @@ export function timeStampOf(milliseconds: number): number {
 export function footerIn(stored: Buffer, hostOffset: number): StoredFooter | undefined {
   if (stored.toString('latin1', 0, COOKIE.length) !== COOKIE) return undefined;
   const bytes = Buffer.concat([stored], FOOTER.bytes);
-  const intact = hasRightChecksum(FOOTER, bytes);
-  return { hostOffset, bytes, fields: FOOTER.decode(bytes), intact };
+  const fields = FOOTER.decode(bytes);
+  const intact =
+    hasRightChecksum(FOOTER, bytes) ||
+    (isEarlyXen(fields) &&
+      hasRightChecksum(FOOTER, FOOTER.patch(Buffer.from(bytes), { hidden: 0 })));
+  return { hostOffset, bytes, fields, intact };
+}
+
+export function isEarlyXen({ creator, creatorVersion }: FooterFields): boolean {
+  return creator === XEN && EARLY_XEN_VERSIONS.includes(creatorVersion);
+}
+
+export function isDisabledByXen({ head, tail }: Pick<Sample, 'head' | 'tail'>): boolean {
+  return [head.subarray(0, FOOTER.bytes), tail].some(
+    (bytes) =>
+      bytes.length === FOOTER.bytes &&
+      bytes.toString('latin1', 0, DISABLED_COOKIE.length) === DISABLED_COOKIE &&
+      hasRightChecksum(FOOTER, bytes),
+  );
 }
 
 /** The footer that a file ends with. */
@@ -79,7 +104,7 @@ export function closesFixedDisk(footer: StoredFooter | undefined): boolean {
 }
 
 export function hasFooter(sample: Sample): boolean {
-  return (footerIn(sample.head, 0) ?? lastFooter(sample)) !== undefined;
+  return (footerIn(sample.head, 0) ?? lastFooter(sample)) !== undefined || isDisabledByXen(sample);
 }
 
 /** As a file does whose new length reached the disk before its new footer. */

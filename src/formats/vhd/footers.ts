@@ -9,13 +9,27 @@ import {
   endsInZeros,
   FOOTER,
   footerIn,
+  isDisabledByXen,
+  isEarlyXen,
   lastFooter,
   MAJOR_VERSION,
   type FooterFields,
   type StoredFooter,
 } from './footer.js';
 
-const LARGEST_SEARCHED_FILE = 4 * TiB;
+const LARGEST_SEARCHED_FILE = 32 * TiB;
+
+const HIDING: Partial<FooterFields> = { hidden: 0, checksum: 0 };
+/** The fields that change in one footer after the other. */
+const UPDATED: Partial<FooterFields> = {
+  ...HIDING,
+  dataOffset: 0n,
+  originalSize: 0n,
+  currentSize: 0,
+  cylinders: 0,
+  heads: 0,
+  sectorsPerTrack: 0,
+};
 
 /**
  * The footer at a file's end, and the copy at the start of a dynamic or differencing one. Each
@@ -27,6 +41,8 @@ export class Footers {
   end: 'intact' | 'bad checksum' | 'stranded' | 'missing';
   /** `stale`: intact, but one change of size or of the header's place behind. */
   copy: 'same' | 'stale' | 'damaged' = 'same';
+  /** Xen has marked it as a base. */
+  readonly isHidden: boolean;
   private bytes: Buffer;
   private bytesAfterData: number;
 
@@ -34,8 +50,10 @@ export class Footers {
     const { size } = file;
     const endBytes = Math.min(size, FOOTER.bytes);
     const ending = { tail: file.readBytes(size - endBytes, endBytes), size };
-    const first = footerIn(file.readBytes(0, endBytes), 0);
+    const head = file.readBytes(0, endBytes);
+    const first = footerIn(head, 0);
     const last = lastFooter(ending);
+    if (!closesFixedDisk(last) && isDisabledByXen({ head, ...ending })) throw disabled(file);
     const chosen =
       choose(file, first, last) ?? (!first && endsInZeros(ending) && strandedFooter(file));
     if (!chosen) throw noFooter(file, first, last);
@@ -44,9 +62,12 @@ export class Footers {
     this.bytesAfterData = chosen === first ? 0 : size - chosen.hostOffset;
     if (chosen === last) this.end = last.intact ? 'intact' : 'bad checksum';
     else this.end = chosen === first ? 'missing' : 'stranded';
-    if (!this.isFixed && !first?.bytes.equals(chosen.bytes)) {
-      this.copy = first?.intact && differOnlyByUpdate(first, chosen) ? 'stale' : 'damaged';
+    const copy = !this.isFixed && first?.intact ? first : undefined;
+    const ignored = isEarlyXen(this.fields) ? HIDING : {};
+    if (!this.isFixed && !(copy && differOnlyIn(ignored, copy, chosen))) {
+      this.copy = copy && differOnlyIn(UPDATED, copy, chosen) ? 'stale' : 'damaged';
     }
+    this.isHidden = Boolean(this.fields.hidden || (isEarlyXen(this.fields) && copy?.fields.hidden));
     vetFields(file, this.fields);
   }
 
@@ -66,7 +87,8 @@ export class Footers {
   moveTo(hostOffset: number): void {
     const { file } = this;
     const end = hostOffset + FOOTER.bytes;
-    file.writeBytes(hostOffset, withChecksum(FOOTER, this.bytes));
+    if (this.end === 'bad checksum') withChecksum(FOOTER, this.bytes);
+    file.writeBytes(hostOffset, this.bytes);
     if (end === file.size) this.noteFooterAtEnd();
     file.sync();
     if (end === file.size || !file.regular) return;
@@ -84,7 +106,12 @@ export class Footers {
 
   /** Changes some fields durably, and keeps every other byte. The footer must be in place. */
   update(values: Partial<FooterFields>): void {
-    const bytes = withChecksum(FOOTER, FOOTER.patch(Buffer.from(this.bytes), values));
+    // The mark may be in the copy alone, which is about to be replaced.
+    const hidden = this.fields.hidden || Number(this.isHidden);
+    const bytes = withChecksum(
+      FOOTER,
+      FOOTER.patch(Buffer.from(this.bytes), { hidden, ...values }),
+    );
     if (this.end !== 'missing') {
       this.file.write(bytes, 0, Math.min(this.bytesAfterData, bytes.length), this.dataEnd);
     }
@@ -125,18 +152,9 @@ function choose(
   return isSameDisk ? last : copy;
 }
 
-function differOnlyByUpdate(copy: StoredFooter, footer: StoredFooter): boolean {
-  const blanked = ({ bytes }: StoredFooter): Buffer =>
-    FOOTER.patch(Buffer.from(bytes), {
-      dataOffset: 0n,
-      originalSize: 0n,
-      currentSize: 0,
-      cylinders: 0,
-      heads: 0,
-      sectorsPerTrack: 0,
-      checksum: 0,
-    });
-  return blanked(copy).equals(blanked(footer));
+function differOnlyIn(blanks: Partial<FooterFields>, a: StoredFooter, b: StoredFooter): boolean {
+  const blanked = ({ bytes }: StoredFooter): Buffer => FOOTER.patch(Buffer.from(bytes), blanks);
+  return blanked(a).equals(blanked(b));
 }
 
 /** The footer of a fixed disk that was being enlarged: the last thing before a final hole. */
@@ -154,6 +172,15 @@ function strandedFooter(file: HostFile): StoredFooter | undefined {
   const at = alignDown(Math.max(lastUsed, 0), SECTOR);
   const footer = footerIn(window.subarray(at), start + at);
   return footer?.intact && closesFixedDisk(footer) ? footer : undefined;
+}
+
+function disabled(file: HostFile): Error {
+  return fileError(
+    'unsupported',
+    file,
+    'Xen has disabled it for a change that did not finish, such as a resize. Undo that with ' +
+      '"vhd-util revert" and the journal of the change.',
+  );
 }
 
 function noFooter(file: HostFile, first?: StoredFooter, last?: StoredFooter): Error {

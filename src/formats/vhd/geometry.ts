@@ -1,4 +1,5 @@
 import { alignDown, SECTOR } from '../../units.js';
+import { XEN } from './footer.js';
 
 export interface Geometry {
   readonly cylinders: number;
@@ -11,13 +12,15 @@ export const LARGEST_GEOMETRY: Geometry = { cylinders: 65535, heads: 16, sectors
 
 export const VIRTUAL_PC = 'vpc ';
 const SIZED_BY_GEOMETRY = [VIRTUAL_PC, 'qemu'];
+/** QEMU 7.2 goes by the size field for these creators, and by the geometry for all others. */
+export const SIZED_BY_FIELD = ['win ', 'qem2', 'd2v ', 'CTXS', XEN];
 
 export function bytesOf({ cylinders, heads, sectorsPerTrack }: Geometry): number {
   return cylinders * heads * sectorsPerTrack * SECTOR;
 }
 
-/** The size that the product which made the image shows its guest. */
-export function guestSize(footer: Geometry & { creator: string; currentSize: number }): number {
+/** The size that the product which made the image shows its guest. See also `diskSize`. */
+export function leastSize(footer: Geometry & { creator: string; currentSize: number }): number {
   const stated = alignDown(footer.currentSize, SECTOR);
   const byGeometry = bytesOf(footer);
   const isUsable = byGeometry > 0 && byGeometry !== bytesOf(LARGEST_GEOMETRY);
@@ -27,7 +30,8 @@ export function guestSize(footer: Geometry & { creator: string; currentSize: num
 }
 
 /** The specification's geometry for a count of sectors. It rounds down. */
-function standardGeometry(sectors: number): Geometry {
+export function standardGeometry(sectors: number): Geometry {
+  if (sectors * SECTOR >= bytesOf(LARGEST_GEOMETRY)) return LARGEST_GEOMETRY;
   const shaped = (heads: number, sectorsPerTrack: number): Geometry => ({
     cylinders: Math.floor(sectors / sectorsPerTrack / heads),
     heads,

@@ -4,7 +4,7 @@ import { big64, bytes, padding, struct, text, u16, u32, u64, type Decoded } from
 import { alignUp, formatSize, isPowerOfTwo, KiB, MiB, SECTOR } from '../../units.js';
 import { hasRightChecksum, withChecksum } from './checksum.js';
 import { FOOTER, MAJOR_VERSION, type FooterFields } from './footer.js';
-import { guestSize } from './geometry.js';
+import { leastSize } from './geometry.js';
 
 export const HEADER_COOKIE = 'cxsparse';
 
@@ -41,6 +41,8 @@ export const HEADER = struct('be', {
 export type HeaderFields = Decoded<typeof HEADER>;
 
 export const ENTRY_BYTES = 4;
+/** The entry of a block that is not in the file. Any other is a sector number. */
+export const UNUSED = 0xffffffff;
 /** Twice what the largest disk needs in the smallest blocks that any product makes, 512 KiB. */
 export const MOST_ENTRIES = 2 ** 23;
 /** The guest bytes of one bitmap byte. */
@@ -82,8 +84,8 @@ export function readHeader(file: HostFile, footer: FooterFields): Header {
   if (unsupported) {
     throw fileError('unsupported', file, `${unsupported}. Convert it with the tool that made it.`);
   }
-  if (maxTableEntries * blockSize < guestSize(footer)) {
-    throw corrupt(file, `its block table cannot map a disk of ${guestSize(footer)} bytes`);
+  if (maxTableEntries * blockSize < leastSize(footer)) {
+    throw corrupt(file, `its block table cannot map a disk of ${leastSize(footer)} bytes`);
   }
   const tableEnd = tableOffset + maxTableEntries * ENTRY_BYTES;
   const onHeader = tableOffset < hostOffset + HEADER.bytes && tableEnd > hostOffset;

@@ -1,12 +1,13 @@
 import { uuidText } from '../../guid.js';
 import type { HostFile } from '../../host/host-file.js';
 import type { Description, Format } from '../format.js';
+import { Batmap } from './batmap.js';
 import { check } from './check.js';
 import { create, type SizeDetails } from './create.js';
+import { diskSize } from './disk-size.js';
 import { FixedLayer } from './fixed.js';
 import { DISK_TYPE, endsInZeros, FEATURE, hasFooter } from './footer.js';
 import { Footers } from './footers.js';
-import { guestSize } from './geometry.js';
 import { readHeader } from './header.js';
 import { parentLink } from './locators.js';
 import { repair } from './repair.js';
@@ -14,9 +15,11 @@ import { vetResize } from './resize.js';
 import { SparseLayer } from './sparse-layer.js';
 
 function describe(file: HostFile): Description {
-  const { fields, isFixed, end } = new Footers(file);
+  const footers = new Footers(file);
+  const { fields, isFixed, isHidden, end } = footers;
   const { creator, currentSize, cylinders, heads, sectorsPerTrack } = fields;
   const header = isFixed ? undefined : readHeader(file, fields);
+  const batmap = header && Batmap.find(file, footers, header);
   const isChild = fields.diskType === DISK_TYPE.differencing;
   const uuid = uuidText(fields.uniqueId);
   const sizeDetails: SizeDetails = {
@@ -31,19 +34,24 @@ function describe(file: HostFile): Description {
     (end === 'bad checksum' || header?.intact === false) &&
       `the checksum of its ${header ? 'header' : 'footer'} is wrong. Run "imgmount check ` +
         '--repair all" on it, or use --overlay FILE.',
+    batmap?.isKnown === false &&
+      'its block map is from a newer Xen, and could not be kept right. Use --overlay FILE.',
   ].find((reason) => reason !== false);
   return {
     variant: isFixed ? 'fixed' : isChild ? 'differencing' : 'dynamic',
-    size: guestSize(fields),
+    size: diskSize(file, footers, header),
     clusterBytes: header?.fields.blockSize,
     id: uuid,
     uuid,
-    parent: header && isChild ? parentLink(file, header) : undefined,
+    parent: header && isChild ? parentLink(file, fields, header) : undefined,
     readOnlyReason,
+    isBase: isHidden,
     details: {
       ...sizeDetails,
       'saved-state': fields.savedState !== 0,
       temporary: (fields.features & FEATURE.temporary) !== 0,
+      hidden: isHidden,
+      encrypted: batmap?.isEncrypted ?? false,
     },
   };
 }

@@ -1,22 +1,24 @@
-import { statSync } from 'node:fs';
-import { basename, isAbsolute } from 'node:path';
-import { fileError } from '../../errors.js';
-import { uuidBytes, uuidText } from '../../guid.js';
+import { uuidText } from '../../guid.js';
 import { isAllZeros } from '../../disk/zeros.js';
-import { onHost } from '../../host/host-error.js';
 import type { HostFile } from '../../host/host-file.js';
 import { bytes, padding, struct, u16, u8, type Decoded } from '../../struct.js';
 import { alignUp, KiB, SECTOR } from '../../units.js';
-import type { NewParent, ParentLink } from '../format.js';
-import { timeStampOf } from './footer.js';
-import { LOCATOR, LOCATOR_COUNT, type Header, type HeaderFields } from './header.js';
+import type { ParentLink } from '../format.js';
+import { XEN, type FooterFields } from './footer.js';
+import { LOCATOR, LOCATOR_COUNT, type Header } from './header.js';
 
 export type Locator = Decoded<typeof LOCATOR>;
 
 /** The longest Windows path, in UTF-16. */
 const LONGEST_LOCATOR = 64 * KiB;
-/** Room for VirtualBox, which rewrites a locator in place when the parent moves. */
-const LEAST_NEW_SPACE = KiB;
+
+/** A locator apart from its place in the file. */
+export interface StoredLocator {
+  readonly platform: string;
+  readonly data: Buffer;
+  /** The least room that it is to have. */
+  readonly space: number;
+}
 
 /** The start of a Mac OS alias record. */
 const ALIAS = struct('be', {
@@ -90,56 +92,54 @@ export function reservedBytes({ dataSpace, dataLength }: Locator): number {
   return Math.max(Math.min(space, LONGEST_LOCATOR), dataLength);
 }
 
-export function parentLink(file: HostFile, header: Header): ParentLink {
-  const { parentName, parentUniqueId } = header.fields;
-  const locators = locatorsOf(file, header);
-  const paths = Object.entries(DECODERS).flatMap(([code, decode]) =>
-    locators
-      .filter(({ platform }) => platform === code)
-      .map(({ dataOffset, dataLength }) => decode(file.readBytes(dataOffset, dataLength))),
+export function storedLocators(file: HostFile, header: Header): StoredLocator[] {
+  return locatorsOf(file, header).map((locator) => ({
+    platform: locator.platform,
+    data: file.readBytes(locator.dataOffset, locator.dataLength),
+    space: reservedBytes(locator),
+  }));
+}
+
+/** Empty for a platform that is not known. */
+export function pathIn({ platform, data }: StoredLocator): string {
+  return untilNul(DECODERS[platform]?.(data) ?? '');
+}
+
+export function parentNameIn({ fields }: Header): string {
+  return untilNul(utf16(fields.parentName, 'be'));
+}
+
+/** Xen's mark for it. Other writers leave the UUID out although the parent is a VHD. */
+export function hasRawParent({ creator }: FooterFields, { fields }: Header): boolean {
+  return creator === XEN && isAllZeros(fields.parentUniqueId);
+}
+
+export function parentLink(file: HostFile, footer: FooterFields, header: Header): ParentLink {
+  const { parentUniqueId } = header.fields;
+  const locators = storedLocators(file, header);
+  const paths = Object.keys(DECODERS).flatMap((code) =>
+    locators.filter(({ platform }) => platform === code).map(pathIn),
   );
-  const names = [...new Set([...paths, utf16(parentName, 'be')].map(untilNul))].filter(Boolean);
-  if (names.length > 0 && isAllZeros(parentUniqueId)) return { names, format: 'vhd' };
+  const names = [...new Set([...paths, parentNameIn(header)])].filter(Boolean);
+  if (names.length > 0 && isAllZeros(parentUniqueId)) {
+    return { names, format: hasRawParent(footer, header) ? 'raw' : 'vhd' };
+  }
   const uuid = uuidText(parentUniqueId);
   return { names, format: 'vhd', ids: [uuid], uuid };
 }
 
-/** The path by which `parentLink` first names a parent that we recorded. */
-export function firstName({ name }: NewParent): string {
-  if (isAbsolute(name)) return name;
-  return (/^\.\.?\//.test(name) ? name : `./${name}`).replaceAll('/', '\\');
-}
-
-export function parentIdentity(
-  child: string,
-  { format, description, absolutePath }: NewParent,
-): Pick<HeaderFields, 'parentUniqueId' | 'parentTimeStamp'> {
-  if (format !== 'vhd' || description.uuid === undefined) {
-    throw fileError(
-      'invalid-argument',
-      child,
-      `the parent of a VHD is a VHD file, and ${absolutePath} is not. Make the child a qcow2.`,
-    );
-  }
-  const { mtimeMs } = onHost(absolutePath, 'inspect it', () => statSync(absolutePath));
-  return { parentUniqueId: uuidBytes(description.uuid), parentTimeStamp: timeStampOf(mtimeMs) };
-}
-
-/** The header fields that name a parent, and the data that they expect at `hostOffset`. */
+/** The header's `locators`, and the data that they expect at `hostOffset`. */
 export function encodeLocators(
-  parent: NewParent,
+  list: readonly StoredLocator[],
   hostOffset: number,
-): { fields: Pick<HeaderFields, 'parentName' | 'locators'>; data: Buffer } {
-  const paths: [string, Buffer][] = [['W2ku', Buffer.from(parent.absolutePath, 'utf16le')]];
-  if (!isAbsolute(parent.name)) paths.push(['W2ru', Buffer.from(firstName(parent), 'utf16le')]);
+): { locators: Buffer; data: Buffer } {
   const entries: Buffer[] = [];
   let data = Buffer.alloc(0);
-  for (const [platform, path] of paths) {
-    const dataSpace = Math.max(alignUp(path.length, SECTOR), LEAST_NEW_SPACE);
+  for (const { platform, data: path, space } of list) {
+    const dataSpace = alignUp(Math.max(path.length, space), SECTOR);
     const dataOffset = hostOffset + data.length;
     entries.push(LOCATOR.encode({ platform, dataSpace, dataLength: path.length, dataOffset }));
     data = Buffer.concat([data, path], data.length + dataSpace);
   }
-  const parentName = Buffer.from(basename(parent.absolutePath), 'utf16le').swap16();
-  return { fields: { parentName, locators: Buffer.concat(entries) }, data };
+  return { locators: Buffer.concat(entries), data };
 }

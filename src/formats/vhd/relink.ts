@@ -1,27 +1,45 @@
+import { realpathSync } from 'node:fs';
+import { dirname } from 'node:path';
 import { fileError } from '../../errors.js';
+import { onHost } from '../../host/host-error.js';
 import type { NewParent } from '../format.js';
 import type { Blocks } from './blocks.js';
 import { changedHeader, HEADER, updateHeader } from './header.js';
-import { encodeLocators, firstName, parentIdentity, parentLink } from './locators.js';
+import { encodeLocators, hasRawParent, storedLocators } from './locators.js';
+import { parentIdentity, parentTime, renamedParent } from './new-parent.js';
 import { survey } from './survey.js';
+import { rewriteMetadata } from './xen-metadata.js';
 
 /** Records a child's parent anew. At every point the file names the old one or the new one. */
 export function relink(blocks: Blocks, parent: NewParent): void {
-  const { file, footers, header } = blocks;
+  const { file, footers, header, batmap } = blocks;
   if (!blocks.hasParent) {
     throw fileError('unsupported', file, 'it is not a differencing VHD, so it has no parent.');
   }
-  const identity = parentIdentity(file.path, parent);
-  const isNamed = parentLink(file, header).names[0] === firstName(parent);
+  const staysRaw = parent.format === 'raw' && hasRawParent(footers.fields, header);
+  const identity = staysRaw
+    ? { parentTimeStamp: parentTime(parent) }
+    : parentIdentity(file.path, parent);
+  // Windows records no time. With one, a reader that compares it would refuse every later copy.
+  if (header.fields.parentTimeStamp === 0) identity.parentTimeStamp = 0;
+  const folder = dirname(onHost(file.path, 'inspect it', () => realpathSync(file.path)));
+  const renamed = renamedParent(parent, folder, {
+    header,
+    locators: storedLocators(file, header),
+    isXens: batmap !== undefined,
+  });
   // A device has no end at which to put new locators; the UUID then leads to the parent.
-  if (isNamed || !file.regular) return updateHeader(file, header, identity);
+  if (!renamed || !file.regular) return updateHeader(file, header, identity);
+  const fields = { ...identity, parentName: renamed.parentName };
+  if (batmap)
+    return rewriteMetadata(blocks, batmap, { header: fields, locators: renamed.locators });
 
   // New locators change both of the header's sectors, which could tear. So the footers point to a
   // spare header while the real one is rewritten.
   const { findings, freeStart } = survey(blocks);
   findings.refuseGrowthIfDamaged(file);
-  const { fields, data } = encodeLocators(parent, freeStart);
-  const bytes = changedHeader(header, { ...identity, ...fields });
+  const { locators, data } = encodeLocators(renamed.locators, freeStart);
+  const bytes = changedHeader(header, { ...fields, locators });
   const spareOffset = freeStart + data.length;
   footers.moveTo(spareOffset + HEADER.bytes);
   file.writeBytes(freeStart, Buffer.concat([data, bytes]));

@@ -3,14 +3,16 @@ import { corrupt, truncated } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { alignDown, alignUp, SECTOR } from '../../units.js';
 import type { Layer, NewParent, OpenContext, Resizing } from '../format.js';
+import { isDisplaced } from './batmap-audit.js';
 import { BlockSpace } from './block-space.js';
-import { Blocks, UNUSED, type Block } from './blocks.js';
+import { Blocks, type Block } from './blocks.js';
 import type { Footers } from './footers.js';
-import { guestSize } from './geometry.js';
-import { SMALLEST_BLOCK } from './header.js';
+import { SMALLEST_BLOCK, UNUSED } from './header.js';
 import { relink } from './relink.js';
 import { growTable, sizeFields } from './resize.js';
+import { Sectors } from './sectors.js';
 import { confirmsHeader, settleFooters, survey } from './survey.js';
+import { storeClaims } from './xen-metadata.js';
 
 /** Bounds the work of one call, as a table may have millions of entries. */
 const MOST_BLOCKS_AT_ONCE = 8192;
@@ -21,10 +23,9 @@ export class SparseLayer implements Layer {
   readonly clusterBytes: number;
   /** Whole bitmap bytes: some releases of libvhdi misread one that is partly set. */
   readonly granuleBytes = SMALLEST_BLOCK;
-  /** Absent where Xen's block map would go on calling emptied blocks full. */
-  readonly empty?: () => void;
   private blocks: Blocks;
   private space: BlockSpace;
+  private sectors: Sectors;
   /** For a child's blocks, by host offset: how many writes may lie under bits that are clear. */
   private readonly unpublished = new Map<number, number>();
 
@@ -35,9 +36,9 @@ export class SparseLayer implements Layer {
   ) {
     this.blocks = new Blocks(file, footers, context.tableCache);
     this.space = new BlockSpace(this.blocks);
-    this.size = guestSize(footers.fields);
+    this.sectors = new Sectors(this.blocks);
+    this.size = this.blocks.size;
     this.clusterBytes = this.blocks.header.fields.blockSize;
-    if (!this.blocks.hasBatmap) this.empty = () => this.unlinkAll();
     if (!this.blocks.header.intact && !confirmsHeader(this.blocks)) {
       throw corrupt(file, 'the checksum of its header is wrong');
     }
@@ -60,9 +61,15 @@ export class SparseLayer implements Layer {
     }
     const first = Math.floor(intoBlock / SECTOR);
     const last = Math.ceil(Math.min(intoBlock + length, clusterBytes) / SECTOR);
-    const { set, count } = blocks.bitmaps.run(blockOffset, first, last - first);
+    const { state, count } = this.sectors.run(blockOffset, first, last - first);
+    if (state === 'lost') {
+      throw corrupt(
+        file,
+        `its blocks overlap, and the data at guest offset ${guestOffset} is lost`,
+      );
+    }
     length = Math.min(length, (first + count) * SECTOR - intoBlock);
-    if (!set) return { kind: 'absent', length, keepsSpace: !blocks.hasParent };
+    if (state === 'absent') return { kind: 'absent', length, keepsSpace: !blocks.hasParent };
     const hostOffset = blockOffset + blocks.header.bitmapBytes + intoBlock;
     const available = this.footers.dataEnd - hostOffset;
     if (available <= 0) throw truncated(file, `the data at byte ${hostOffset}`);
@@ -116,7 +123,9 @@ export class SparseLayer implements Layer {
       throw corrupt(this.file, 'some of its blocks overlap each other or its metadata');
     }
     // A file that is cut off keeps its length, and takes only the writes that fit in it.
-    if (found.findings.corruptions === 0) settleFooters(this.blocks, found);
+    if (found.findings.corruptions > 0) return;
+    settleFooters(this.blocks, found);
+    this.settleBatmap();
   }
 
   sync(): void {
@@ -130,22 +139,38 @@ export class SparseLayer implements Layer {
   prepareResize(size: number): Resizing {
     this.restructure(() => growTable(this.blocks, size));
     this.size = size;
-    return { commit: () => this.footers.update(sizeFields(this.file, this.footers.fields, size)) };
+    return { commit: () => this.footers.update(sizeFields(this.footers.fields, size)) };
   }
 
   relink(parent: NewParent): void {
     this.restructure(() => relink(this.blocks, parent));
   }
 
-  private unlinkAll(): void {
+  empty(): void {
+    survey(this.blocks).findings.refuseGrowthIfDamaged(this.file);
+    const { batmap } = this.blocks;
+    // First, so that Xen's map never calls a block full that is gone.
+    if (batmap && !(batmap.bits && batmap.fullBlocks().next().done)) {
+      this.restructure(() => storeClaims(this.blocks, batmap, []));
+    }
     this.restructure(() => {
       const { blocks } = this;
-      survey(blocks).findings.refuseGrowthIfDamaged(this.file);
       blocks.unlink(0, blocks.header.fields.maxTableEntries);
       // The entries must be gone for good before the space that they pointed to is.
       this.file.sync();
       settleFooters(blocks, survey(blocks));
     });
+  }
+
+  /** A block that Xen's map calls full must not be allocated anew: Xen would skip its bitmap. */
+  private settleBatmap(): void {
+    const { blocks } = this;
+    const { batmap } = blocks;
+    if (!batmap) return;
+    const claimed = [...batmap.fullBlocks()];
+    const listed = claimed.filter((index) => blocks.at(index));
+    if (listed.length === claimed.length && !isDisplaced(blocks)) return;
+    this.restructure(() => storeClaims(blocks, batmap, listed));
   }
 
   /** Runs a change that lays the file out anew, and then reads the result back. */
@@ -156,6 +181,7 @@ export class SparseLayer implements Layer {
     } finally {
       this.blocks = new Blocks(this.file, this.footers, this.context.tableCache);
       this.space = new BlockSpace(this.blocks);
+      this.sectors = new Sectors(this.blocks);
       this.unpublished.clear();
     }
   }

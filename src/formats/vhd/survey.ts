@@ -1,88 +1,94 @@
-import { Regions } from '../../disk/host-layout.js';
 import { alignDown, SECTOR } from '../../units.js';
-import { Findings } from '../findings.js';
+import { Findings, type GuestRange } from '../findings.js';
 import type { CheckContext } from '../format.js';
-import { endOf, type Blocks, type HostRange } from './blocks.js';
+import { endOf, type Block, type Blocks, type HostRange } from './blocks.js';
+import { Placement } from './placement.js';
 
 export interface Survey {
   readonly findings: Findings;
   readonly allocated: number;
   /** Blocks that lie on metadata or on each other, so that writing one would damage more. */
   readonly overlapping: number;
-  /** Unused stretches before `usedEnd` that could hold a block, in order. */
+  /** Unused stretches before `usedEnd` that could hold a block, in order. Each starts at a slot. */
   readonly gaps: readonly HostRange[];
   readonly usedEnd: number;
+  readonly placement: Placement;
   /** Where the footer belongs, and the next block goes. */
   readonly freeStart: number;
 }
 
 const PROGRESS_EVERY = 4096;
 
-/**
- * Walks the block table. Blocks are large and lie at any sector, so their sorted offsets take far
- * less than a bit for each sector would.
- */
-export function survey(
-  blocks: Blocks,
-  findings = new Findings(),
-  progress?: CheckContext['progress'],
-): Survey {
-  const { header, footers, storedEntries } = blocks;
+/** What only `check` needs. */
+export interface Reporting {
+  readonly findings: Findings;
+  readonly progress: CheckContext['progress'];
+  /** The parts of a damaged block that cannot be read, given that its entry is right. */
+  unreadable(block: Block): Iterable<GuestRange>;
+}
+
+/** Walks the block table. */
+export function survey(blocks: Blocks, reporting?: Reporting): Survey {
+  const { header, footers, storedEntries, slots } = blocks;
   const { blockSize, maxTableEntries } = header.fields;
   const { currentSize } = footers.fields;
   const { dataEnd } = footers;
-  const offsets: number[] = [];
+  const findings = reporting?.findings ?? new Findings();
+  const placement = new Placement(blocks);
   let allocated = 0;
   let overlapping = 0;
-  for (const { index, hostOffset } of blocks.listed()) {
-    const isUsable =
-      hostOffset + header.bitmapBytes <= dataEnd &&
-      !blocks.layout.overlap(hostOffset, blocks.neededBytes(index));
-    if (isUsable) offsets.push(hostOffset);
-  }
-  const regions = new Regions('a block', header.storedBlockBytes, offsets);
-  for (const { index, hostOffset } of blocks.listed()) {
-    if (allocated++ % PROGRESS_EVERY === 0) progress?.(index, maxTableEntries);
+  for (const block of blocks.listed()) {
+    const { index, hostOffset } = block;
+    if (allocated++ % PROGRESS_EVERY === 0) reporting?.progress(index, maxTableEntries);
     const neededBytes = blocks.neededBytes(index);
     const other =
       blocks.layout.overlap(hostOffset, neededBytes) ??
-      (hostOffset < dataEnd && regions.collides(hostOffset) && 'another block');
-    if (!other && hostOffset + neededBytes <= dataEnd) continue;
-    const guest = { offset: index * blockSize, length: neededBytes - header.bitmapBytes };
-    const what = `the block for guest offset ${guest.offset}, at byte ${hostOffset},`;
-    if (other) {
-      overlapping++;
-      findings.corruption(`${what} overlaps ${other}`, guest);
-    } else findings.pastEnd(what, guest);
+      (placement.overlaps(hostOffset) && 'another block');
+    const isCut = hostOffset + neededBytes > dataEnd;
+    if (!other && !isCut) continue;
+    if (other) overlapping++;
+    // A file that ends with its footer was not cut off, so the entry may be what is wrong.
+    const mayBeMisplaced = isCut && footers.end === 'intact' && placement.followsGap(hostOffset);
+    const isWhollyInDoubt =
+      !blocks.isUsable(block) || placement.isInDoubt(hostOffset) || mayBeMisplaced;
+    const ranges = isWhollyInDoubt
+      ? [blocks.guestRange(index * blockSize, blockSize)]
+      : [...(reporting?.unreadable(block) ?? [])];
+    const what = `the block for guest offset ${index * blockSize}, at byte ${hostOffset},`;
+    for (const guest of ranges.length > 0 ? ranges : [undefined]) {
+      if (other) findings.corruption(`${what} overlaps ${other}`, guest);
+      else findings.pastEnd(what, guest);
+    }
   }
   if (storedEntries < maxTableEntries) {
-    const offset = Math.min(storedEntries * blockSize, currentSize);
-    findings.pastEnd('the end of the block table', { offset, length: currentSize - offset });
+    const guest = blocks.guestRange(storedEntries * blockSize, Infinity);
+    findings.pastEnd('the end of the block table', guest);
   }
   findings.figures['total-clusters'] = Math.ceil(currentSize / blockSize);
   findings.figures['allocated-clusters'] = allocated;
 
-  const { gaps, usedEnd } = unusedSpace(blocks, offsets);
+  const { gaps, usedEnd } = unusedSpace(blocks, placement);
   // Less than a block before the footer is its writer's padding, or a structure unknown to us.
   const lastSector = alignDown(footers.end === 'missing' ? dataEnd - 1 : dataEnd, SECTOR);
-  const isPadding = lastSector > usedEnd && lastSector - usedEnd < header.storedBlockBytes;
+  const isPadding = lastSector > usedEnd && lastSector - slots.firstFrom(usedEnd) < slots.bytes;
   const freeStart = isPadding ? lastSector : usedEnd;
-  return { findings, allocated, overlapping, gaps, usedEnd, freeStart };
+  return { findings, allocated, overlapping, gaps, usedEnd, placement, freeStart };
 }
 
-function unusedSpace(blocks: Blocks, blockOffsets: number[]): Pick<Survey, 'gaps' | 'usedEnd'> {
-  const { storedBlockBytes } = blocks.header;
+function unusedSpace(blocks: Blocks, { offsets }: Placement): Pick<Survey, 'gaps' | 'usedEnd'> {
+  const { slots } = blocks;
   const metadata = blocks.metadata.toSorted((a, b) => a.hostOffset - b.hostOffset);
   const gaps: HostRange[] = [];
   let usedEnd = 0;
   const use = (range: HostRange): void => {
-    const length = range.hostOffset - usedEnd;
-    if (length >= storedBlockBytes) gaps.push({ hostOffset: usedEnd, length });
+    const hostOffset = slots.firstFrom(usedEnd);
+    const length = range.hostOffset - hostOffset;
+    if (length >= slots.bytes) gaps.push({ hostOffset, length });
     usedEnd = Math.max(usedEnd, endOf(range));
   };
-  for (const hostOffset of Float64Array.from(blockOffsets).sort()) {
+  for (const hostOffset of offsets) {
     while (metadata[0] && metadata[0].hostOffset < hostOffset) use(metadata.shift() as HostRange);
-    use({ hostOffset, length: storedBlockBytes });
+    use({ hostOffset: hostOffset - slots.leadBytes, length: slots.bytes });
   }
   metadata.forEach(use);
   return { gaps, usedEnd };

@@ -11,7 +11,7 @@ export const BLOCK = 128 * KiB;
 export const STORED_BLOCK = BLOCK + 512;
 export const TABLE_OFFSET = 1536;
 
-function seal(bytes, at) {
+export function seal(bytes, at) {
   bytes.writeUInt32BE(0, at);
   bytes.writeUInt32BE(0xffffffff - bytes.reduce((sum, byte) => sum + byte, 0), at);
   return bytes;
@@ -20,13 +20,22 @@ function seal(bytes, at) {
 const uuidOf = (path) => createHash('md5').update(basename(path)).digest();
 export const utf16le = (text) => Buffer.from(text, 'utf16le');
 
-export function footerFor(path, { size, type, creator = 'win ', chs = [65535, 16, 255], saved }) {
+export function footerFor(path, options) {
+  const {
+    size,
+    type,
+    creator = 'win ',
+    version = 0x10000,
+    chs = [65535, 16, 255],
+    saved,
+  } = options;
   const footer = Buffer.alloc(512);
   footer.write('conectix');
   footer.writeUInt32BE(2, 8);
   footer.writeUInt32BE(0x10000, 12);
   footer.writeBigInt64BE(type === 2 ? -1n : 512n, 16);
   footer.write(`${creator}\0\x01\0\0Wi2k`, 28, 'latin1');
+  footer.writeUInt32BE(version, 32);
   footer.writeBigUInt64BE(BigInt(size), 40);
   footer.writeBigUInt64BE(BigInt(size), 48);
   footer.writeUInt16BE(chs[0], 56);
@@ -45,13 +54,14 @@ export function buildFixed(path, content, { footerBytes = 512, ...fields } = {})
 
 /**
  * A dynamic disk, or with `parent` (what a builder returned) a differencing one. `writes` lists
- * `[offset, length]` in whole sectors; only their bits are set, as Windows does.
+ * `[offset, length]` in whole sectors; only their bits are set, as Windows does. With `aligned`,
+ * each block's data starts on a page, as Xen has it.
  */
 export function buildSparse(path, options) {
   const { parent, size = parent.model.size, writes = [], blockBytes = BLOCK } = options;
   const { footerBytes = 512, afterTable = Buffer.alloc(0) } = options;
   const footer = footerFor(path, { ...options, size, type: parent ? 4 : 3 });
-  const entries = Math.ceil(size / blockBytes);
+  const { entries = Math.ceil(size / blockBytes) } = options;
   const table = Buffer.alloc(alignUp(entries * 4, 512)).fill(0xff, 0, entries * 4);
   const header = Buffer.alloc(1024).fill(0xff, 8, 16);
   header.write('cxsparse');
@@ -64,7 +74,8 @@ export function buildSparse(path, options) {
   if (parent) {
     const { parentName = basename(parent.path) } = options;
     const { locators = { W2ru: utf16le(`.\\${parentName}`) } } = options;
-    header.set(peek(parent.path, fs.statSync(parent.path).size - 512 + 68, 16), 40);
+    if (!parent.isRaw) header.set(footerOf(parent.path).subarray(68, 84), 40);
+    header.writeUInt32BE(options.parentTime ?? 0, 56);
     header.set(utf16le(parentName).swap16(), 64);
     for (const [index, [platform, data]] of Object.entries(locators).entries()) {
       const entry = header.subarray(576 + 24 * index);
@@ -88,6 +99,7 @@ export function buildSparse(path, options) {
       const index = Math.floor((offset + done) / blockBytes);
       const sector = ((offset + done) % blockBytes) / 512;
       if (!blocks.has(index)) {
+        if (options.aligned) parts.push(Buffer.alloc(alignUp(end() + 512, 4096) - 512 - end()));
         table.writeUInt32BE(end() / 512, index * 4);
         blocks.set(index, Buffer.alloc(bitmapBytes + blockBytes));
         parts.push(blocks.get(index));
@@ -98,6 +110,18 @@ export function buildSparse(path, options) {
   }
   fs.writeFileSync(path, Buffer.concat([...parts, footer.subarray(0, footerBytes)]));
   return { path, model };
+}
+
+/** The locators of a child, in their order, as `[platform, text]`. */
+export function locatorsOf(path) {
+  const header = peek(path, Number(footerOf(path).readBigUInt64BE(16)), 1024);
+  return Array.from({ length: 8 }, (_, index) => header.subarray(576 + 24 * index))
+    .filter((entry) => entry.readUInt32BE() !== 0)
+    .map((entry) => {
+      const platform = entry.toString('latin1', 0, 4);
+      const data = peek(path, Number(entry.readBigUInt64BE(16)), entry.readUInt32BE(8));
+      return [platform, data.toString(platform.startsWith('W2') ? 'utf16le' : 'utf8')];
+    });
 }
 
 export const sizeOf = (path) => fs.statSync(path).size;

@@ -5,7 +5,7 @@ import { readBytes } from '../../../src/disk/disk.js';
 import { checkImage } from '../../../src/tools/check.js';
 import { KiB, MiB } from '../../../src/units.js';
 import { expectImage, thrownBy, withImage } from '../../support/disks.js';
-import { fingerprint, memoryFolder, patchFile } from '../../support/files.js';
+import { fingerprint, memoryFolder, patchFile, peek } from '../../support/files.js';
 import { interruptEverywhere } from '../../support/interruptions.js';
 import { Random } from '../../support/random.js';
 import { expectSound } from '../../support/structure.js';
@@ -19,7 +19,7 @@ import {
   sizeOf,
   STORED_BLOCK,
 } from './build.js';
-import { expectBothRead, expectLibvhdiReads } from './judges.js';
+import { expectAllRead, expectLibvhdiReads } from './judges.js';
 
 const JUNK = Buffer.alloc(512, 'junk');
 const WRITES = [0, 1, 2].map((index) => [index * BLOCK, 16 * KiB]);
@@ -67,7 +67,7 @@ test.each([
   const { path, model } = build();
   const original = fs.readFileSync(path);
   damage(path);
-  expect(messages(path)).toEqual([message]);
+  expect(checkImage(path)).toMatchObject({ findings: [{ message }], damaged: [] });
   expect(expectUntouchedBy(path, 'leaks').corruptions).toBe(1);
   interruptEverywhere(
     dirname(path),
@@ -82,7 +82,9 @@ test('a damaged header that the file does not bear out is neither read nor bless
   // The table's offset now leads into a block, where zeros and a bitmap pass for entries.
   patchFile(path, 512 + 22, Buffer.of(0x08));
   expect(thrownBy(() => withImage(path, {}, () => {})).code).toBe('corrupt');
-  expect(expectUntouchedBy(path, 'all').notices).toContain('its header is damaged');
+  const { notices, damaged } = expectUntouchedBy(path, 'all');
+  expect(notices).toContain('its header is damaged');
+  expect(damaged).toMatchObject([{ offset: 0, length: MiB }]);
 });
 
 test('leaked blocks are closed up, and the file shrinks by as much', () => {
@@ -102,7 +104,7 @@ test('leaked blocks are closed up, and the file shrinks by as much', () => {
   );
   expect(sizeOf(path)).toBe(size - STORED_BLOCK);
   expectSound(path);
-  expectBothRead(path, model);
+  expectAllRead(path, model);
 });
 
 test('a disk in a saved state is not compacted', () => {
@@ -119,7 +121,10 @@ test('the repair of a cut-off child keeps every readable byte, and says what is 
   const { path, model } = buildSparse(`${parent.path}.avhd`, { parent, writes: WRITES });
   const kept = BLOCK + 8 * KiB;
   fs.truncateSync(path, blockOffset(path, 1) + 512 + 8 * KiB);
-  expect(checkImage(path).damaged).toMatchObject([{ offset: BLOCK, length: 2 * BLOCK }]);
+  expect(checkImage(path).damaged).toMatchObject([
+    { offset: kept, length: 8 * KiB },
+    { offset: 2 * BLOCK, length: BLOCK },
+  ]);
   const cut = fs.readFileSync(path);
   const { notices, corruptions } = repaired(path, 'all');
   expect(corruptions).toBe(0);
@@ -136,12 +141,42 @@ test('the repair of a cut-off child keeps every readable byte, and says what is 
   expectLibvhdiReads([path, parent.path], parent.model.clone().write(0, model.read(0, kept)));
 });
 
+test('a block that is cut off after its last written sector has lost nothing', () => {
+  const { path, model } = dynamic();
+  fs.truncateSync(path, blockOffset(path, 2) + 512 + 16 * KiB);
+  expect(checkImage(path)).toMatchObject({ corruptions: 2, damaged: [] });
+  expectImage(path, model);
+  expect(repaired(path, 'all')).toMatchObject({ corruptions: 0, notices: '' });
+  expectAllRead(path, model);
+});
+
+test('an entry that runs into the footer puts its whole block in doubt', () => {
+  const { path } = dynamic();
+  setEntry(path, 2, blockOffset(path, 2) + 4 * KiB);
+  expect(checkImage(path).damaged).toMatchObject([{ offset: 2 * BLOCK, length: BLOCK }]);
+});
+
+test('damage past the end of the disk puts nothing in doubt', () => {
+  const spare = dynamic({ entries: 12 });
+  setEntry(spare.path, 10, 64 * MiB);
+  // The next block starts in the part of the last one that the disk does not reach.
+  const short = dynamic({ size: 2 * BLOCK + 16 * KiB, writes: WRITES.slice(1).reverse() });
+  const moved = blockOffset(short.path, 2) + 512 + 16 * KiB;
+  patchFile(short.path, moved, peek(short.path, blockOffset(short.path, 1), STORED_BLOCK));
+  setEntry(short.path, 1, moved);
+  for (const { path, model } of [spare, short]) {
+    const { corruptions, damaged } = checkImage(path);
+    expect([corruptions > 0, damaged]).toEqual([true, []]);
+    expectImage(path, model);
+  }
+});
+
 test('a block on metadata is dropped by a full repair', () => {
   const { path, model } = dynamic();
   setEntry(path, 5, 1024);
   expect(messages(path)).toEqual([expect.stringContaining('overlaps the header')]);
   expect(repaired(path, 'all')).toMatchObject({ corruptions: 0, leaks: 0 });
-  expectBothRead(path, model);
+  expectAllRead(path, model);
 });
 
 test('blocks that are mapped twice are both reported, and left alone', () => {
@@ -173,5 +208,5 @@ test('space after a fixed disk is freed only if it holds nothing', () => {
   patchFile(path, model.size + 4 * KiB, Buffer.alloc(512));
   expect(repaired(path, 'leaks')).toMatchObject({ leaksFixed: 1, leaks: 0 });
   expect(sizeOf(path)).toBe(model.size + 512);
-  expectBothRead(path, model);
+  expectAllRead(path, model);
 });

@@ -4,6 +4,7 @@ import { modelOf, withImage } from '../../support/disks.js';
 import { memoryFolder } from '../../support/files.js';
 import { libvhdiCompare } from '../../support/libvhdi.js';
 import { qemuCompare } from '../../support/qemu.js';
+import { sevenZipCompare } from '../../support/seven-zip.js';
 
 const saved = (model) => model.save(join(memoryFolder(), 'model.raw'));
 
@@ -25,9 +26,16 @@ export function libvhdiCompareChain(chain, rawPath) {
   libvhdiCompare(chain, rawPath, pages.length <= 2048 ? pages : undefined);
 }
 
-export function expectBothRead(path, model) {
+/**
+ * 7-Zip needs both footers, whole and equal, and a table with no spare entries. It finds a parent
+ * beside its child, and fails on bytes under a dynamic disk's clear bits.
+ */
+export const expectSevenZipReads = (path, model) => sevenZipCompare('vhd', path, saved(model));
+
+export function expectAllRead(path, model) {
   expectQemuReads(path, model);
   expectLibvhdiReads([path], model);
+  expectSevenZipReads(path, model);
 }
 
 export function expectQemuAgrees(path) {

@@ -2,9 +2,13 @@ import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { readBytes } from '../../../src/disk/disk.js';
-import { KiB, MiB } from '../../../src/units.js';
+import { checkImage } from '../../../src/tools/check.js';
+import { convertImage } from '../../../src/tools/convert.js';
+import { describeImage } from '../../../src/tools/info.js';
+import { GiB, KiB, MiB } from '../../../src/units.js';
 import { expectImage, noticesOf, thrownBy, withImage, writeBytes } from '../../support/disks.js';
-import { fingerprint, memoryFolder, patchFile } from '../../support/files.js';
+import { fingerprint, memoryFolder, patchFile, peek } from '../../support/files.js';
+import { qemuImg, qemuIo } from '../../support/qemu.js';
 import { Random } from '../../support/random.js';
 import {
   BLOCK,
@@ -18,6 +22,7 @@ import {
   sizeOf,
   utf16le,
 } from './build.js';
+import { expectSevenZipReads } from './judges.js';
 
 const CONTENT = new Random('content').bytes(16 * KiB);
 const inNewFolder = (name = 'disk.vhd') => join(memoryFolder(), name);
@@ -37,6 +42,60 @@ describe('the size', () => {
     ['wa\0\0', [30, 4, 17], MiB],
   ])('from the creator %j with the geometry %j is %i', (creator, chs, size) => {
     expect(withImage(dynamic({ creator, chs }).path, {}, (disk) => disk.size)).toBe(size);
+  });
+
+  test("of QEMU's disk that VirtualBox enlarged is the new one, and a copy has its end", async () => {
+    const [path, copy] = [inNewFolder(), inNewFolder('copy.raw')];
+    qemuImg('create', '-q', '-f', 'vpc', '-o', 'force_size=on', path, GiB);
+    qemuIo('vpc', path, [`write -P 7 ${GiB - 4 * KiB} 4k`]);
+    editFooters(path, (footer) => {
+      footer.write('qemu', 28);
+      footer.set([0x3f, 0xff, 4, 17], 56);
+    });
+    await convertImage(path, copy);
+    expect([sizeOf(copy), peek(copy, GiB - 512, 512)]).toEqual([GiB, Buffer.alloc(512, 7)]);
+    const notices = [];
+    checkImage(path, { onNotice: (notice) => notices.push(notice) });
+    expect(notices).toEqual([expect.stringContaining('covers only 570390528')]);
+  });
+
+  const rounded = { size: MiB, creator: 'qemu', chs: [30, 4, 17] };
+  test.each([
+    ['a gap of a cylinder', () => dynamic({ ...rounded, chs: [29, 4, 17] })],
+    ['data past the geometry', () => dynamic({ ...rounded, writes: [[MiB - 512, 512]] })],
+    [
+      'a block past the geometry',
+      () => {
+        const image = dynamic({ ...rounded, blockBytes: 4 * KiB, writes: [[MiB - 512, 512]] });
+        patchFile(image.path, sizeOf(image.path) - 1024, Buffer.alloc(512));
+        return { ...image, model: image.model.zero(MiB - 512, 512) };
+      },
+    ],
+    [
+      'data past the geometry of a fixed disk',
+      () => buildFixed(inNewFolder(), Buffer.alloc(MiB, 1), rounded),
+    ],
+    [
+      'a smaller original size',
+      () => {
+        const image = dynamic(rounded);
+        editFooters(image.path, (footer) => footer.writeBigUInt64BE(BigInt(BLOCK), 40));
+        return image;
+      },
+    ],
+  ])('is the stated one when %s shows that another program used the disk', (_, build) => {
+    const { path, model } = build();
+    expectImage(path, model);
+    expectSevenZipReads(path, model);
+  });
+
+  test("stays the geometry's when only bits are set past it, or the table ends with it", () => {
+    const size = 30 * 4 * 17 * 512;
+    const { path } = dynamic(rounded);
+    withImage(path, {}, (disk) => writeBytes(disk, size - CONTENT.length, CONTENT));
+    expect(describeImage(path)['virtual-size']).toBe(size);
+    const short = dynamic({ ...rounded, size: 2 * MiB, entries: MiB / BLOCK });
+    expect(describeImage(short.path)['virtual-size']).toBe(size);
   });
 });
 

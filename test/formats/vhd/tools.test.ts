@@ -21,11 +21,17 @@ import { Model } from '../../support/model.js';
 import { qemuImg } from '../../support/qemu.js';
 import { EFFORT, Random } from '../../support/random.js';
 import { expectSound } from '../../support/structure.js';
-import { BLOCK, buildFixed, buildSparse, footerOf, sizeOf, utf16le } from './build.js';
-import { expectBothRead, expectLibvhdiReads } from './judges.js';
+import { BLOCK, buildFixed, buildSparse, footerOf, locatorsOf, sizeOf, utf16le } from './build.js';
+import { expectAllRead, expectLibvhdiReads, expectSevenZipReads } from './judges.js';
+import { specGeometry } from './xen.js';
 
 const DATA = new Random('data').bytes(16 * KiB);
 const inNewFolder = (name = 'disk.vhd') => join(memoryFolder(), name);
+function noticesFrom(command) {
+  const notices = [];
+  command({ onNotice: (notice) => notices.push(notice) });
+  return notices;
+}
 const geometryOf = (path) => footerOf(path).subarray(56, 60);
 
 describe('create and convert', () => {
@@ -36,7 +42,7 @@ describe('create and convert', () => {
       const path = inNewFolder();
       await convertImage(model.save(inNewFolder('disk.raw')), path, { formatOptions });
       expectSound(path);
-      expectBothRead(path, model);
+      expectAllRead(path, model);
       expect(diskUsage(path)).toBeLessThan(100 * KiB);
     },
   );
@@ -69,6 +75,51 @@ describe('create and convert', () => {
     expect(peek(path, 512 + 64, 16)).toEqual(utf16le('bäse.vhd').swap16());
     fs.renameSync(join(folder, 'vm'), join(folder, 'moved'));
     expectImage(join(folder, 'moved/Snapshots/child.avhd'), model);
+  });
+
+  test("a child's first locator is relative and in Windows' spelling, also for a far parent", () => {
+    const folder = memoryFolder();
+    for (const name of ['vms/web/disks', 'bases']) {
+      fs.mkdirSync(join(folder, name), { recursive: true });
+    }
+    const parent = buildFixed(join(folder, 'bases/base.vhd'), DATA);
+    const path = join(folder, 'vms/web/disks/child.avhd');
+    createImage(path, { parent: parent.path });
+    expect(locatorsOf(path)).toEqual([
+      ['W2ru', '..\\..\\..\\bases\\base.vhd'],
+      ['W2ku', parent.path.replaceAll('/', '\\')],
+    ]);
+    expectImage(path, parent.model);
+    // The absolute one serves when the child moves alone.
+    const moved = join(memoryFolder(), 'child.avhd');
+    fs.copyFileSync(path, moved);
+    expectImage(moved, parent.model);
+  });
+
+  test.each([
+    [{ subformat: 'fixed' }, 20 * MiB, []],
+    [{ subformat: 'fixed' }, 30 * MiB + 512, [/Azure will refuse.* 31M/]],
+    [{ subformat: 'fixed' }, 8 * MiB, [/Azure will refuse.* 20M/]],
+    [{ subformat: 'fixed' }, 4096 * GiB, [/Hyper-V and QEMU do not open it/]],
+    [{}, 30 * MiB + 512, []],
+    [{ block_size: '2M' }, MiB, []],
+    [{ block_size: '512K' }, MiB, [/Xen cannot use blocks of 512 KiB\./]],
+    [{ block_size: '4M' }, MiB, [/Xen cannot.*Microsoft/]],
+  ])('-o %j with %i bytes says who will refuse the disk', (formatOptions, size, patterns) => {
+    const path = inNewFolder();
+    const notices = noticesFrom((options) =>
+      createImage(path, { ...options, size, formatOptions }),
+    );
+    expect(notices).toEqual(patterns.map((pattern) => expect.stringMatching(pattern)));
+    expect(footerOf(path).readBigUInt64BE(48)).toBe(BigInt(size));
+  });
+
+  test('a disk with sectors of 4096 bytes is copied byte for byte', async () => {
+    const [source, path] = [inNewFolder('disk.vhdx'), inNewFolder()];
+    createImage(source, { size: MiB, formatOptions: { logical_sector_size: '4096' } });
+    withImage(source, {}, (disk) => writeBytes(disk, 4 * KiB, DATA));
+    await convertImage(source, path);
+    expectAllRead(path, new Model(MiB).write(4 * KiB, DATA));
   });
 
   test("a child of Virtual PC's disk states both of its sizes", () => {
@@ -130,14 +181,44 @@ describe('resize', () => {
       },
     );
     expectSound(path);
-    expectBothRead(path, grown);
+    expectAllRead(path, grown);
   });
 
   test("QEMU's disk, sized by its geometry, gets exactly the new size", () => {
     const path = inNewFolder();
     qemuImg('create', '-q', '-f', 'vpc', path, MiB);
     resizeImage(path, { to: 3 * MiB });
-    expectBothRead(path, new Model(3 * MiB));
+    expectAllRead(path, new Model(3 * MiB));
+  });
+
+  test.each(['win ', 'tap\0', 'qem2', 'd2v ', 'CTXS'])(
+    'a disk from %j keeps a real geometry, as QEMU goes by its size field',
+    (creator) => {
+      const chs = specGeometry(MiB);
+      const { path, model } = buildSparse(inNewFolder(), { size: MiB, creator, chs });
+      resizeImage(path, { to: 4 * MiB });
+      expect(geometryOf(path)).toEqual(Buffer.of(0, 120, 4, 17));
+      expectAllRead(path, model.resized(4 * MiB));
+      resizeImage(path, { to: 200 * GiB });
+      expect(geometryOf(path)).toEqual(Buffer.of(255, 255, 16, 255));
+    },
+  );
+
+  test.each([
+    ['vbox', [30, 4, 17]],
+    ['wa\0\0', [30, 4, 17]],
+    ['vpc ', [20, 4, 17]],
+  ])('QEMU sees all of a grown disk from %j with the geometry %j', (creator, chs) => {
+    const { path, model } = buildSparse(inNewFolder(), { size: MiB, creator, chs });
+    resizeImage(path, { to: 4 * MiB });
+    expectAllRead(path, model.resized(4 * MiB));
+  });
+
+  test('a fixed disk is told of a size that Azure refuses', () => {
+    const { path } = buildFixed(inNewFolder(), DATA);
+    const grow = (to) => noticesFrom((options) => resizeImage(path, { to }, options));
+    expect(grow(20 * MiB + 512)).toEqual([expect.stringMatching(/Azure will refuse.* 21M/)]);
+    expect(grow(21 * MiB)).toEqual([]);
   });
 
   test("Virtual PC's disk grows by whole cylinders", () => {
@@ -146,12 +227,13 @@ describe('resize', () => {
     expect(thrownBy(() => resizeImage(path, { to: 2 * MiB })).message).toContain(`${size} bytes`);
     resizeImage(path, { to: size });
     expect(geometryOf(path)).toEqual(Buffer.of(0, 61, 4, 17));
-    expectBothRead(path, new Model(size));
+    expectAllRead(path, new Model(size));
   });
 
   test.each([
     ['can only grow', (path) => buildFixed(path, DATA), 512],
-    ['at most 2040 GiB', (path) => buildFixed(path, DATA), 2041 * GiB],
+    ['at most 2040 GiB', (path) => buildSparse(path, { size: MiB }), 2041 * GiB],
+    ['at most 32767 GiB', (path) => buildFixed(path, DATA), 32768 * GiB],
     ['saved state', (path) => buildFixed(path, DATA, { saved: true }), MiB],
     [
       'size of its parent',
@@ -193,8 +275,9 @@ describe('commit', () => {
         },
       );
       expectSound(path);
-      expectBothRead(parent.path, model);
+      expectAllRead(parent.path, model);
       expectLibvhdiReads([path, parent.path], model);
+      expectSevenZipReads(path, model);
       expect(sizeOf(path)).toBeLessThan(8 * KiB);
       expect(footerOf(path).readBigUInt64BE(16)).toBe(512n);
       expect(footerOf(parent.path).subarray(68, 84)).toEqual(uuid);
@@ -202,4 +285,53 @@ describe('commit', () => {
       expect(link.names[0]).toBe('.\\disk.vhd');
     },
   );
+
+  const WINDOWS_PATH = 'C:\\VMs\\Disk.vhd';
+  function committed(locators, options = {}) {
+    const parent = buildFixed(inNewFolder(), DATA);
+    const { path, model } = buildSparse(`${parent.path}.avhd`, {
+      parent,
+      writes: [[0, 4 * KiB]],
+      parentName: WINDOWS_PATH,
+      locators: Object.fromEntries(locators.map(([platform, text]) => [platform, utf16le(text)])),
+      ...options,
+    });
+    const header = peek(path, 512, 1024);
+    commitImage(path);
+    expectImage(path, model);
+    return { path, parent, header };
+  }
+
+  test('a header that Windows wrote stays as it is, with its parent time of 0', () => {
+    const { path, header } = committed([
+      ['W2ku', WINDOWS_PATH],
+      ['W2ru', '.\\Disk.vhd'],
+    ]);
+    expect(peek(path, 512, 1024)).toEqual(header);
+  });
+
+  test.each([WINDOWS_PATH, '\\\\server\\vms\\disk.vhd'])(
+    "Windows' path %s is kept behind a new relative one",
+    (absolute) => {
+      const { path, header } = committed([
+        ['W2ku', absolute],
+        ['W2ru', '..\\bases\\disk.vhd'],
+      ]);
+      expect(locatorsOf(path)).toEqual([
+        ['W2ru', '.\\disk.vhd'],
+        ['W2ku', absolute],
+      ]);
+      expect(peek(path, 512 + 40, 536)).toEqual(header.subarray(40, 576));
+    },
+  );
+
+  test("a child that has only a Linux path gets a relative one, and the parent's new time", () => {
+    const { path, parent } = committed([['W2ku', '/gone/disk.vhd']], { parentTime: 1 });
+    expect(locatorsOf(path)).toEqual([
+      ['W2ru', '.\\disk.vhd'],
+      ['W2ku', parent.path.replaceAll('/', '\\')],
+    ]);
+    const seconds = Math.floor((fs.statSync(parent.path).mtimeMs - Date.UTC(2000, 0)) / 1000);
+    expect(peek(path, 512 + 56, 4).readUInt32BE()).toBe(seconds);
+  });
 });

@@ -21,7 +21,12 @@ import {
   sizeOf,
   STORED_BLOCK,
 } from './build.js';
-import { expectBothRead, expectLibvhdiReads, expectQemuReads } from './judges.js';
+import {
+  expectAllRead,
+  expectLibvhdiReads,
+  expectQemuReads,
+  expectSevenZipReads,
+} from './judges.js';
 
 const DATA = new Random('data').bytes(4 * KiB);
 const dynamic = (options = {}) =>
@@ -44,7 +49,9 @@ test('the footer moves behind a new block, with the bytes that we do not know', 
   write(image, 3 * BLOCK + 7, DATA);
   expect(sizeOf(image.path)).toBe(size + STORED_BLOCK);
   expect([footerOf(image.path), peek(image.path, 0, 512)]).toEqual([footer, footer]);
-  expectBothRead(image.path, image.model);
+  // 7-Zip refuses a footer with anything in its reserved bytes.
+  expectQemuReads(image.path, image.model);
+  expectLibvhdiReads([image.path], image.model);
 });
 
 test('the first write puts a lost footer back', () => {
@@ -52,7 +59,7 @@ test('the first write puts a lost footer back', () => {
   fs.truncateSync(image.path, sizeOf(image.path) - 512);
   write(image, 0, DATA);
   expectSound(image.path);
-  expectBothRead(image.path, image.model);
+  expectAllRead(image.path, image.model);
 });
 
 test('bytes under clear bits are hidden, and stay so in every reader once the block is written', () => {
@@ -62,7 +69,7 @@ test('bytes under clear bits are hidden, and stay so in every reader once the bl
   }
   expectImage(image.path, image.model);
   write(image, 8 * KiB + 100, DATA);
-  expectBothRead(image.path, image.model);
+  expectAllRead(image.path, image.model);
 });
 
 test('a write to a child copies the rest of its bitmap byte, and keeps the sectors that were there', () => {
@@ -146,15 +153,12 @@ test('the largest disk is written at its end, and a file never outgrows its entr
   expect(withImage(path, {}, (disk) => readBytes(disk, 2 * MiB, DATA.length))).toEqual(DATA);
 });
 
-test("Xen's block map is kept", () => {
-  const afterTable = Buffer.alloc(1024, 1);
-  afterTable.write('tdbatmap');
-  afterTable.writeBigUInt64BE(2560n, 8);
-  afterTable.writeUInt32BE(1, 16);
-  const image = dynamic({ afterTable, writes: [] });
-  // Without the footer, only the map's own header tells where the free space starts.
-  fs.truncateSync(image.path, sizeOf(image.path) - 512);
-  write(image, 0, DATA);
-  expect(peek(image.path, 2048, 1024)).toEqual(afterTable);
-  expectQemuReads(image.path, image.model);
+test('copy-on-read leaves both footers and the header as they are', () => {
+  const { path, parent, model } = childOf(new Random('base').bytes(2 * BLOCK), { parentTime: 77 });
+  const identity = () => [peek(path, 0, 1536), footerOf(path)];
+  const [before, size] = [identity(), sizeOf(path)];
+  withImage(path, { copyOnRead: true }, (disk) => readBytes(disk, 0, BLOCK));
+  expect([identity(), sizeOf(path)]).toEqual([before, size + STORED_BLOCK]);
+  expectLibvhdiReads([path, parent.path], model);
+  expectSevenZipReads(path, model);
 });
