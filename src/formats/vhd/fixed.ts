@@ -32,7 +32,7 @@ export class FixedLayer extends FlatDriver implements Layer {
   }
 
   prepareResize(size: number): Resizing {
-    const { file, footers } = this;
+    const { footers } = this;
     // It goes on stating the old size until the old footer, now in the new space, is zeroed.
     if (footers.dataEnd < size) footers.moveTo(size);
     this.size = size;
