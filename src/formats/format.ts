@@ -114,6 +114,19 @@ export interface Resizing {
   commit(): void;
 }
 
+/** What a resize may do in the image's folder. New files get the image's owner and permissions. */
+export interface ResizeFiles {
+  /** Whether something beside the image has this name, in any letter case. */
+  isTaken(name: string): boolean;
+  /**
+   * Makes a durable file beside the image, for `OpenContext.openPart`. An existing one is an
+   * error. It is removed again unless `replaceOwnFile` follows.
+   */
+  addPart(name: string, fill: (file: HostFile) => void): void;
+  /** Replaces the image's own file atomically and durably. Use the returned one from then on. */
+  replaceOwnFile(content: Buffer): HostFile;
+}
+
 export interface SnapshotTable {
   create(name: string): void;
   /** `nameOrId` as for `OpenContext.snapshot`. */
@@ -129,9 +142,10 @@ export interface Layer extends Driver {
   readonly cacheCoverageBytes?: number;
   /**
    * Makes tables and `size` ready for a new size that `Format.vetResize` allowed. The caller
-   * zeroes the new space through the engine and flushes, and only then commits.
+   * zeroes the new space through the engine and flushes, and only then commits. `files` is given
+   * wherever `vetResize` was asked, which `amend` does not do.
    */
-  prepareResize?(size: number): Resizing;
+  prepareResize?(size: number, files?: ResizeFiles): Resizing;
   /** Gives the image a new `id`, where writing does. */
   renewId?(): void;
   /** Makes every cluster absent and frees it. The parent holds the same bytes by now. */

@@ -2,8 +2,10 @@ import type { Driver } from '../disk/driver.js';
 import type { Disk } from '../disk/disk.js';
 import { Engine } from '../disk/engine.js';
 import { fileError } from '../errors.js';
+import type { Layer } from '../formats/format.js';
 import { driversOf, openLayer, openParents, withTop, type OpenLayer } from '../image/chain.js';
 import { refuseIfParent } from '../image/children.js';
+import { FilesBeside } from '../image/resize-files.js';
 import type { ChainFiles, Source } from '../image/source.js';
 import { partitionsTouching, readPartitionTable } from '../partitions/table.js';
 import { formatSize } from '../units.js';
@@ -14,6 +16,9 @@ export interface ResizeOptions extends ToolOptions {
 }
 
 export type NewSize = { to: number } | { by: number };
+
+/** For each layer that `vetFormatResize` has passed, the files of its chain. */
+const chainsOf = new WeakMap<Layer, ChainFiles>();
 
 export function engineOn(top: OpenLayer, parents: readonly Driver[], writeback = false): Engine {
   const { path: name, writable } = top;
@@ -60,6 +65,7 @@ export function vetFormatResize(files: ChainFiles, top: OpenLayer, size: number)
       `this ${top.format.name} layout cannot be resized. Convert it to qcow2 first.`,
     );
   }
+  chainsOf.set(top.layer, files);
 }
 
 /** What holds for every format: children and partitions are not ruined unasked. */
@@ -87,8 +93,14 @@ export function vetNewSize(
 
 export function applyResize(engine: Engine, top: OpenLayer, size: number): void {
   const oldSize = engine.size;
-  const resizing = engine.restructure(() => top.layer.prepareResize?.(size));
-  // Before the header shows the new space: a longer parent or an old tail must never be seen there.
-  if (size > oldSize) engine.zero(oldSize, size - oldSize, 'punch');
-  engine.restructure(() => resizing?.commit());
+  const chain = chainsOf.get(top.layer);
+  const beside = chain && new FilesBeside(chain, top);
+  try {
+    const resizing = engine.restructure(() => top.layer.prepareResize?.(size, beside));
+    // Before the header shows the new space: a longer parent or an old tail must never be seen there.
+    if (size > oldSize) engine.zero(oldSize, size - oldSize, 'punch');
+    engine.restructure(() => resizing?.commit());
+  } finally {
+    beside?.discard();
+  }
 }

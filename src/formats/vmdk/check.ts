@@ -1,29 +1,37 @@
+import { scanTable } from '../../disk/table-scan.js';
 import { hasCode, messageOf } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
+import { alignDown, alignUp, KiB } from '../../units.js';
 import { Findings, type GuestRange } from '../findings.js';
 import type { CheckContext } from '../format.js';
 import type { SpaceCensus } from '../space-census.js';
 import { isFlat } from './descriptor.js';
-import { readDiskFile, type DiskFile } from './disk-file.js';
-import { ExtentOpener, sharedFile, type Extent } from './extents.js';
+import { readDiskFile, sizeOf, type DiskFile } from './disk-file.js';
+import { ExtentOpener, sharedBytes, type Extent } from './extents.js';
+import { hasStrayTables } from './grow-tables.js';
 import { SeSparseExtent } from './sesparse-extent.js';
 import { SparseExtent } from './sparse-extent.js';
 import { StreamExtent } from './stream-extent.js';
 import { survey } from './survey.js';
+
+const HOST_PAGE = 4 * KiB;
 
 /** Passes on what is found in one extent, with its file's name and its place in the disk. */
 class ExtentFindings extends Findings {
   constructor(
     private readonly all: Findings,
     private readonly prefix: string,
-    private readonly guestStart: number,
+    private readonly extent: GuestRange,
   ) {
     super();
   }
 
   override corruption(message: string, guest?: GuestRange): void {
     this.corruptions++;
-    const range = guest && { offset: this.guestStart + guest.offset, length: guest.length };
+    const { offset, length } = this.extent;
+    // A file may hold more than its descriptor uses.
+    const shown = guest ? Math.min(guest.length, length - guest.offset) : 0;
+    const range = guest && shown > 0 ? { offset: offset + guest.offset, length: shown } : undefined;
     this.all.corruption(this.prefix + message, range);
   }
 
@@ -32,13 +40,17 @@ class ExtentFindings extends Findings {
   }
 }
 
+function causeOf(error: unknown): string {
+  return messageOf(error).replace(/\. The image is damaged: .*/, '');
+}
+
 /** Every extent that can be opened. The others go to `findings`. */
 export function* extentsToCheck(
   disk: DiskFile,
   context: CheckContext,
   findings: Findings,
 ): Generator<Extent & { guestStart: number }> {
-  const opener = new ExtentOpener(disk, context);
+  const opener = new ExtentOpener(disk, { ...context, salvage: true });
   let guestStart = 0;
   for (const line of disk.extents) {
     let extent: Extent | undefined;
@@ -46,8 +58,7 @@ export function* extentsToCheck(
       extent = opener.open(line);
     } catch (error) {
       if (!hasCode(error, 'corrupt', 'truncated', 'not-found')) throw error;
-      const cause = messageOf(error).replace(/\. The image is damaged: .*/, '');
-      findings.corruption(cause, { offset: guestStart, length: line.size });
+      findings.corruption(causeOf(error), { offset: guestStart, length: line.size });
     }
     if (extent) yield { ...extent, guestStart };
     guestStart += line.size;
@@ -56,13 +67,13 @@ export function* extentsToCheck(
 
 export function check(file: HostFile, context: CheckContext, all: Findings): void {
   const disk = readDiskFile(file);
-  const size = disk.extents.reduce((sum, line) => sum + line.size, 0);
-  const extents: Extent[] = [];
+  const size = sizeOf(disk);
+  const extents: (Extent & { guestStart: number })[] = [];
   const { figures } = all;
   for (const extent of extentsToCheck(disk, context, all)) {
     const { driver, line, guestStart } = extent;
     const prefix = extent.file === file ? '' : `${extent.file?.path}: `;
-    const findings = new ExtentFindings(all, prefix, guestStart);
+    const findings = new ExtentFindings(all, prefix, { offset: guestStart, length: line.size });
     const progress = (guestOffset: number): void =>
       context.progress(guestStart + guestOffset, size);
     extents.push(extent);
@@ -73,20 +84,40 @@ export function check(file: HostFile, context: CheckContext, all: Findings): voi
       if (length > 0) findings.pastEnd(`the last ${length} bytes of data`, { offset, length });
     }
     let grains: number;
-    if (driver instanceof SparseExtent) grains = checkSparse(driver, findings, progress);
-    else if (driver instanceof StreamExtent || driver instanceof SeSparseExtent)
-      grains = driver.check(findings, progress);
-    else continue;
+    try {
+      if (driver instanceof SparseExtent) grains = checkSparse(driver, findings, progress);
+      else if (driver instanceof StreamExtent || driver instanceof SeSparseExtent)
+        grains = driver.check(findings, progress);
+      else continue;
+    } catch (error) {
+      if (!hasCode(error, 'corrupt', 'truncated')) throw error;
+      all.corruption(causeOf(error), { offset: guestStart, length: line.size });
+      continue;
+    }
     figures['total-clusters'] =
       (figures['total-clusters'] ?? 0) + Math.ceil(line.size / driver.clusterBytes);
     figures['allocated-clusters'] = (figures['allocated-clusters'] ?? 0) + grains;
     if (driver instanceof StreamExtent)
       figures['compressed-clusters'] = (figures['compressed-clusters'] ?? 0) + grains;
   }
-  const shared = sharedFile(extents);
-  if (shared) all.corruption(`two extents use the same bytes of ${shared.path}`);
+  reportSharedBytes(extents, all);
   if (hasStaleSize(disk))
     all.leak("its descriptor states another size than its header, and the header's counts");
+}
+
+/** One of two such lines is likely mistyped, and nothing tells which. */
+function reportSharedBytes(
+  extents: readonly (Extent & { guestStart: number })[],
+  findings: Findings,
+): void {
+  for (const { pair, file, hostOffset, hostEnd } of sharedBytes(extents)) {
+    for (const { line, guestStart } of pair) {
+      const skipped = isFlat(line) ? hostOffset - line.hostOffset : 0;
+      const length = isFlat(line) ? Math.min(hostEnd - hostOffset, line.size - skipped) : line.size;
+      const guest = { offset: guestStart + skipped, length };
+      findings.corruption(`two extents use the same bytes of ${file.path}`, guest);
+    }
+  }
 }
 
 /** What an interrupted resize leaves in a single-file disk. */
@@ -112,6 +143,8 @@ function checkSparse(
     findings.corruption('the next free sector in its header is in use, so ESXi would overwrite it');
   // A descriptor does not show that an extent is unclean, so only this leads to its repair.
   if (geometry.unclean) findings.leak('it was not closed cleanly');
+  if (findings.corruptions === 0 && hasStrayTables(geometry))
+    findings.leak("its tables do not follow its header, so VirtualBox's resize would damage it");
   extent.reload(geometry);
   return grains;
 }
@@ -126,8 +159,16 @@ function reportLeaks(
     const grains = Math.floor(length / geometry.grainBytes);
     if (grains === 0) continue;
     // Between grains, a hole is all that a repair could make of it.
-    const gap = hostOffset < census.end ? file.holeAt(hostOffset, length) : undefined;
-    if (!gap?.hole || gap.length < length)
+    if (hostOffset >= census.end || !isPunched(file, hostOffset, length))
       findings.leak(`${length} bytes at byte ${hostOffset} are unused`, grains);
   }
+}
+
+/** A punch frees whole pages of the host, and leaves zeros in those that it only touches. */
+function isPunched(file: HostFile, hostOffset: number, length: number): boolean {
+  const start = alignUp(hostOffset, HOST_PAGE);
+  const wholePages = alignDown(hostOffset + length, HOST_PAGE) - start;
+  const inside = wholePages > 0 ? file.holeAt(start, wholePages) : undefined;
+  if (inside && (!inside.hole || inside.length < wholePages)) return false;
+  return scanTable(file, hostOffset, length).next().done === true;
 }

@@ -44,6 +44,21 @@ export class NoAccessExtent extends ClosedExtent {
   }
 }
 
+/** An extent whose file cannot be opened. */
+export class LostExtent extends ClosedExtent {
+  constructor(
+    path: string,
+    size: number,
+    private readonly error: Error,
+  ) {
+    super(path, size);
+  }
+
+  map(): Run {
+    throw this.error;
+  }
+}
+
 /** An extent of any type that the descriptor marks RDONLY. */
 export class ReadOnlyExtent extends ClosedExtent {
   constructor(

@@ -1,7 +1,8 @@
 import { randomInt } from 'node:crypto';
-import { alignDown, SECTOR } from '../../units.js';
-import { textToBytes, unitBytesOf } from './descriptor-text.js';
+import { alignDown, alignUp, SECTOR } from '../../units.js';
+import { isAscii, textToBytes, unitBytesOf } from './descriptor-text.js';
 import type { Descriptor, Span } from './descriptor.js';
+import { HOSTED_HEADER } from './hosted-header.js';
 
 /** New bytes for a descriptor. They lie in one sector, so no power cut can tear them. */
 export interface Edit {
@@ -21,13 +22,37 @@ export function randomId(): string {
   return randomInt(0x10000000, FIRST_RESERVED_ID).toString(16);
 }
 
-/** Undefined if the new value cannot be put in place by writing one sector. */
-export function planEdit(descriptor: Descriptor, span: Span, value: string): Edit | undefined {
+/** Whether a name can stand between a descriptor's quotes. */
+export function isQuotable(name: string): boolean {
+  return !/["\p{Cc}]/u.test(name);
+}
+
+/** A file name in a descriptor's code units, if it can hold it. */
+export function spelledIn({ content, encoding }: Descriptor, name: string): string | undefined {
+  if (!isQuotable(name)) return undefined;
+  if (content.units !== 'bytes' || isAscii(name)) return name;
+  return /^utf-?8$/i.test(encoding ?? 'utf-8') ? Buffer.from(name).toString('latin1') : undefined;
+}
+
+export function replaced(text: string, span: Span, value: string): string {
+  return text.slice(0, span.at) + value + text.slice(span.at + span.value.length);
+}
+
+/**
+ * Undefined if the new value cannot be put in place by writing one sector. A shorter one is made
+ * up for with `filler` at the end of its line.
+ */
+export function planEdit(
+  descriptor: Descriptor,
+  span: Span,
+  value: string,
+  filler = ' ',
+): Edit | undefined {
   const { text } = descriptor.content;
   const [before, after] = [text.slice(0, span.at), text.slice(span.at + span.value.length)];
   const growth = value.length - span.value.length;
   if (growth <= 0) {
-    const padded = after.replace(/[\r\n]|$/, (lineEnd) => ' '.repeat(-growth) + lineEnd);
+    const padded = after.replace(/[\r\n]|$/, (lineEnd) => filler.repeat(-growth) + lineEnd);
     return editFor(descriptor, before + value + padded);
   }
   const shifted = editFor(descriptor, before + value + after);
@@ -39,16 +64,15 @@ export function planEdit(descriptor: Descriptor, span: Span, value: string): Edi
   let owed = growth;
   const squeeze = (part: string): string =>
     part.replace(SLACK, (blanks) => {
-      if (owed <= 0) return blanks;
-      owed -= blanks.length;
-      return '';
+      // Of an empty line that ends in CRLF, the LF may stay.
+      const taken = Math.min(owed, blanks.length);
+      owed -= taken;
+      return blanks.slice(taken);
     });
   const inSector = Math.max(start + sectorUnits - span.at - span.value.length, 0);
   const tail = squeeze(after.slice(0, inSector)) + after.slice(inSector);
   const head = before.slice(0, start) + squeeze(before.slice(start));
-  if (owed > 0) return undefined;
-  const padded = tail.replace(/[\r\n]|$/, (lineEnd) => ' '.repeat(-owed) + lineEnd);
-  return editFor(descriptor, head + value + padded);
+  return owed > 0 ? undefined : editFor(descriptor, head + value + tail);
 }
 
 function editFor({ content, place }: Descriptor, text: string): Edit | undefined {
@@ -73,6 +97,38 @@ export function applyEdit({ place: { file } }: Descriptor, { hostOffset, bytes }
     file.sync();
   }
   file.writeBytes(hostOffset, bytes);
+  file.sync();
+}
+
+/** The whole sectors that hold either text, and a NUL behind it. */
+function sectorsFor({ content }: Descriptor, text: string): Buffer {
+  const longer = Math.max(text.length, content.text.length) + 1;
+  const length = alignUp(longer * unitBytesOf(content.units), SECTOR);
+  return Buffer.concat([textToBytes(text, content.units)], length);
+}
+
+export function canRewriteEmbedded(descriptor: Descriptor, text: string): boolean {
+  return 2 * sectorsFor(descriptor, text).length <= (descriptor.place.roomBytes ?? 0);
+}
+
+/**
+ * Replaces the whole text inside a sparse extent. While its sectors are written, the header leads
+ * to a copy of the new text in the unused room behind them.
+ */
+export function rewriteEmbedded(descriptor: Descriptor, text: string): void {
+  const { file, hostOffset: home, roomBytes = 0 } = descriptor.place;
+  const sectors = sectorsFor(descriptor, text);
+  const spare = home + sectors.length;
+  for (const hostOffset of [spare, home]) {
+    file.writeBytes(hostOffset, sectors);
+    file.sync();
+    HOSTED_HEADER.updateIn(file, 0, {
+      descriptorOffset: hostOffset / SECTOR,
+      descriptorSize: (home + roomBytes - hostOffset) / SECTOR,
+    });
+    file.sync();
+  }
+  file.writeBytes(spare, sectors.fill(0));
   file.sync();
 }
 

@@ -28,6 +28,8 @@ export interface ExtentLine {
   readonly type: string;
   /** The spellings of its file's name, best first. A ZERO extent has none. */
   readonly names: readonly string[];
+  /** That name as it is written, still in the descriptor's code units. */
+  readonly spelledName: string;
   /** Where a flat extent starts in its file. */
   readonly hostOffset: number;
 }
@@ -180,6 +182,7 @@ export class Descriptor {
       sectors: { at: line.at + lead.length, value: sectors },
       type: type.toUpperCase(),
       names: isZero || !name ? [] : this.namesFor({ at: line.at, value: name }),
+      spelledName: name ?? '',
       hostOffset,
     };
   }

@@ -22,6 +22,8 @@ import {
 } from './hosted-header.js';
 import { isSeSparse, readSeSparseHeader } from './sesparse-header.js';
 
+export const SECTOR_SIZES = [SECTOR, 4096];
+
 /** The file that stands for a disk: a descriptor, or a sparse extent with one inside it. */
 export interface DiskFile {
   readonly file: HostFile;
@@ -115,6 +117,16 @@ export function refuseEncrypted(descriptor: Descriptor): void {
   );
 }
 
+export function sizeOf({ extents }: DiskFile): number {
+  return extents.reduce((sum, { size }) => sum + size, 0);
+}
+
+/** The guest's sector, where it is stated. Every number in the format still counts 512 bytes. */
+export function sectorBytesOf(descriptor: Descriptor): number | undefined {
+  const stated = Number(descriptor.value('ddb.logicalSectorSize'));
+  return SECTOR_SIZES.includes(stated) ? stated : undefined;
+}
+
 /** VirtualBox's ids, which are all zeros where there is none. */
 function uuidAt(descriptor: Descriptor, key: string): string | undefined {
   const uuid = descriptor.value(key)?.replace(/[{}]/g, '').toLowerCase();
@@ -154,7 +166,8 @@ export function describe(file: HostFile): Description {
   const [id, parentId] = [descriptor.id('CID'), descriptor.id('parentCID')];
   return {
     variant: header && isCompressed(header) ? 'streamOptimized' : variant,
-    size: extents.reduce((sum, { size }) => sum + size, 0),
+    size: sizeOf(disk),
+    sectorBytes: sectorBytesOf(descriptor),
     clusterBytes: header && header.grainSize * SECTOR,
     id,
     uuid: uuidAt(descriptor, 'ddb.uuid.image'),

@@ -1,13 +1,13 @@
 import type { Driver } from '../../disk/driver.js';
 import { FlatDriver } from '../../disk/flat-driver.js';
-import { corrupt, fileError, hasCode } from '../../errors.js';
+import { corrupt, fileError, hasCode, ImgmountError } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { SECTOR } from '../../units.js';
 import type { OpenContext, PartOptions } from '../format.js';
-import { NoAccessExtent, ZeroExtent } from './closed-extent.js';
+import { LostExtent, NoAccessExtent, ZeroExtent } from './closed-extent.js';
 import { COWD } from './cowd-header.js';
 import { FLAT_TYPES, isFlat, isNamedAsSparse, type ExtentLine } from './descriptor.js';
-import { refuseEncrypted, signedType, type DiskFile } from './disk-file.js';
+import { refuseEncrypted, sectorBytesOf, signedType, type DiskFile } from './disk-file.js';
 import {
   CHANGE_TRACKING_VERSION,
   HOSTED,
@@ -29,6 +29,11 @@ export interface Extent {
   readonly tracksChanges?: boolean;
 }
 
+export interface ExtentContext extends OpenContext {
+  /** The user wants what can still be read, even of a cut-off stream or without some extents. */
+  readonly salvage?: boolean;
+}
+
 const KNOWN_TYPES = [...FLAT_TYPES, 'ZERO', 'SPARSE', 'VMFSSPARSE', 'SESPARSE'];
 
 /** Refuses by name what has its data elsewhere, or in a form that is not known. */
@@ -37,7 +42,7 @@ export function refuseUnsupported({ file, descriptor, extents }: DiskFile): void
   const isNamed = (pattern: RegExp): boolean =>
     extents.some(({ names }) => names.some((name) => pattern.test(name)));
   const unknown = extents.find(({ type }) => !KNOWN_TYPES.includes(type))?.type;
-  const sectorBytes = Number(descriptor.value('ddb.logicalSectorSize') ?? SECTOR);
+  const statedSector = descriptor.value('ddb.logicalSectorSize');
   const clone = 'Clone it on its host with "vmkfstools -i OLD.vmdk NEW.vmdk -d thin".';
   const problem = [
     (/^vmfs(raw|rdm|passthrough)/i.test(descriptor.value('createType') ?? '') ||
@@ -49,7 +54,9 @@ export function refuseUnsupported({ file, descriptor, extents }: DiskFile): void
         '--format raw.',
     isNamed(/^(vsan|vvol):\/\//i) && `its data is a vSAN or vVol object, not a file. ${clone}`,
     unknown && `it has an extent of the unknown type ${unknown}. ${clone}`,
-    sectorBytes !== SECTOR && 'its sectors are not of 512 bytes. Export it as an OVA.',
+    statedSector !== undefined &&
+      !sectorBytesOf(descriptor) &&
+      `its ddb.logicalSectorSize is "${statedSector.slice(0, 20)}", not 512 or 4096. Correct it.`,
   ].find(Boolean);
   if (problem) throw fileError('unsupported', file, problem);
 }
@@ -61,11 +68,35 @@ export class ExtentOpener {
 
   constructor(
     private readonly disk: DiskFile,
-    private readonly context: OpenContext,
+    private readonly context: ExtentContext,
   ) {
     refuseUnsupported(disk);
     const lines = disk.extents.filter(({ access }) => access === 'RW');
     this.written = new Set(lines.map(({ names }) => names[0]));
+  }
+
+  /** Opens every extent. One that is damaged costs only its own part of a disk that is read. */
+  openAll(): Extent[] {
+    const { disk, context } = this;
+    const errors: ImgmountError[] = [];
+    const extents = disk.extents.map((line) => {
+      try {
+        return this.open(line);
+      } catch (error) {
+        const isMissing = context.salvage && hasCode(error, 'not-found');
+        if (!(error instanceof ImgmountError)) throw error;
+        if (!isMissing && !['corrupt', 'truncated'].includes(error.code)) throw error;
+        errors.push(error);
+        return { line, file: undefined, driver: new LostExtent(disk.file.path, line.size, error) };
+      }
+    });
+    const [first] = errors;
+    if (!first) return extents;
+    if (!extents.some(({ file }) => file)) throw first;
+    const loss = `${errors.length} of its extents cannot be read. ${first.message}`;
+    if (context.writable) throw fileError('read-only', disk.file, loss);
+    context.notice(`${disk.file.path}: ${loss}`);
+    return extents;
   }
 
   open(line: ExtentLine): Extent {
@@ -95,7 +126,7 @@ export class ExtentOpener {
   }
 
   private openSparse(file: HostFile, line: ExtentLine): Pick<Extent, 'driver' | 'tracksChanges'> {
-    const { tableCache } = this.context;
+    const { tableCache, salvage = false } = this.context;
     const sizeWithin = ({ capacity }: { capacity: number }): number => {
       if (line.size <= capacity) return line.size;
       throw corrupt(file, `it holds ${capacity} bytes, but its descriptor expects ${line.size}`);
@@ -111,7 +142,8 @@ export class ExtentOpener {
     const header = readHostedHeader(file);
     const geometry = hostedGeometry(file, header);
     const size = sizeWithin(geometry);
-    if (isCompressed(header)) return { driver: new StreamExtent(file, header, size, tableCache) };
+    if (isCompressed(header))
+      return { driver: new StreamExtent(file, header, size, tableCache, salvage) };
     return {
       driver: new SparseExtent(file, HOSTED, geometry, size, tableCache),
       tracksChanges: header.version === CHANGE_TRACKING_VERSION,
@@ -136,13 +168,33 @@ export class ExtentOpener {
   }
 }
 
-/** A file of which two extents use the same bytes, so that writing one would change the other. */
-export function sharedFile(extents: readonly Extent[]): HostFile | undefined {
-  const ends = new Map<HostFile, number>();
-  for (const { file, line } of extents.toSorted((a, b) => a.line.hostOffset - b.line.hostOffset)) {
+interface Sharing<Kind> {
+  readonly pair: readonly [Kind, Kind];
+  readonly file: HostFile;
+  readonly hostOffset: number;
+  readonly hostEnd: number;
+}
+
+/** The bytes that two extents both use, so that writing one would change the other. */
+export function* sharedBytes<Kind extends Extent>(
+  extents: readonly Kind[],
+): Generator<Sharing<Kind>> {
+  const endOf = ({ line }: Extent): number =>
+    isFlat(line) ? line.hostOffset + line.size : Infinity;
+  const furthest = new Map<HostFile, Kind>();
+  for (const extent of extents.toSorted((a, b) => a.line.hostOffset - b.line.hostOffset)) {
+    const { file, line } = extent;
     if (!file || line.size === 0) continue;
-    if (line.hostOffset < (ends.get(file) ?? 0)) return file;
-    ends.set(file, isFlat(line) ? line.hostOffset + line.size : Infinity);
+    const other = furthest.get(file);
+    if (other && line.hostOffset < endOf(other)) {
+      const hostEnd = Math.min(endOf(other), endOf(extent));
+      yield { pair: [other, extent], file, hostOffset: line.hostOffset, hostEnd };
+    }
+    if (!other || endOf(extent) > endOf(other)) furthest.set(file, extent);
   }
-  return undefined;
+}
+
+export function sharedFile(extents: readonly Extent[]): HostFile | undefined {
+  const [first] = sharedBytes(extents);
+  return first?.file;
 }

@@ -5,6 +5,8 @@ import { alignUp, formatSize, isPowerOfTwo, MiB, SECTOR } from '../../units.js';
 export const ENTRY_BYTES = 4;
 /** Entries are 32-bit sector numbers. */
 export const LARGEST_FILE = 2 ** 32 * SECTOR;
+/** VMware counts the capacity of all but a stream in 32 bits too. */
+export const LARGEST_SPARSE = LARGEST_FILE - SECTOR;
 
 const LARGEST_GRAIN = 128 * MiB;
 const MOST_TABLE_ENTRIES = 65_536;

@@ -110,8 +110,8 @@ export function hostedGeometry(file: HostFile, header: HostedHeader): Geometry {
 
 /** The header's fields for the directories at these bytes. */
 export function directoryFields(directories: readonly number[]): Partial<HostedHeader> {
-  const [gdOffset, rgdOffset] = directories.map((hostOffset) => BigInt(hostOffset / SECTOR));
-  return rgdOffset === undefined ? { gdOffset } : { gdOffset, rgdOffset };
+  const [gdOffset, rgdOffset = 0n] = directories.map((hostOffset) => BigInt(hostOffset / SECTOR));
+  return { gdOffset, rgdOffset };
 }
 
 export const HOSTED: SparseKind = {

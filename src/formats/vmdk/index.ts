@@ -2,9 +2,9 @@ import type { Format } from '../format.js';
 import { check } from './check.js';
 import { create, createCompressed } from './create.js';
 import { describe, partKind, probe } from './disk-file.js';
+import { vetResize } from './growth-plan.js';
 import { VmdkLayer } from './layer.js';
 import { repair } from './repair.js';
-import { vetResize } from './resize.js';
 
 export const vmdk: Format = {
   name: 'vmdk',

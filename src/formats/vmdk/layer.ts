@@ -4,7 +4,7 @@ import { JoinedDriver } from '../../disk/joined-driver.js';
 import { fileError, runAll } from '../../errors.js';
 import type { ZeroMode } from '../../host/file-io.js';
 import type { HostFile } from '../../host/host-file.js';
-import type { Layer, NewParent, OpenContext, Resizing } from '../format.js';
+import type { Layer, NewParent, OpenContext, ResizeFiles, Resizing } from '../format.js';
 import { ClosedExtent, ReadOnlyExtent } from './closed-extent.js';
 import { renewContentId } from './descriptor-edit.js';
 import type { Descriptor } from './descriptor.js';
@@ -21,19 +21,14 @@ export class VmdkLayer implements Layer {
   /** Only where every byte can be made to show the parent again. */
   readonly empty: (() => void) | undefined;
   private readonly extents: Extent[];
-  private readonly sparse: SparseExtent[];
   private driver: Driver;
 
   constructor(
-    private readonly file: HostFile,
+    private file: HostFile,
     private readonly context: OpenContext,
   ) {
     const disk = readDiskFile(file);
-    const opener = new ExtentOpener(disk, context);
-    this.extents = disk.extents.map((line) => opener.open(line));
-    this.sparse = this.extents.flatMap(({ line, driver }) =>
-      line.access === 'RW' && driver instanceof SparseExtent ? driver : [],
-    );
+    this.extents = new ExtentOpener(disk, context).openAll();
     this.driver = this.joined();
     this.clusterBytes = this.driver.clusterBytes;
     this.granuleBytes = this.driver.granuleBytes;
@@ -76,12 +71,24 @@ export class VmdkLayer implements Layer {
     runAll(this.sparse.map((extent) => () => extent.finishWriting()));
   }
 
-  prepareResize(size: number): Resizing {
-    const { file, extents } = this;
+  prepareResize(size: number, files?: ResizeFiles): Resizing {
+    if (!files) throw fileError('unsupported', this.file, 'use "imgmount resize" to grow a VMDK.');
+    const { file, extents, context } = this;
     this.driver.sync();
-    const growth = prepareGrowth(file, extents.at(-1) as Extent, size - this.size);
+    const growth = prepareGrowth(
+      readDiskFile(file),
+      extents.at(-1) as Extent,
+      size,
+      files,
+      context,
+    );
+    extents.push(...growth.added);
     this.driver = this.joined();
-    return growth;
+    return {
+      commit: () => {
+        this.file = growth.commit();
+      },
+    };
   }
 
   renewId(): void {
@@ -90,6 +97,12 @@ export class VmdkLayer implements Layer {
 
   relink(parent: NewParent): void {
     relink(this.file, parent);
+  }
+
+  private get sparse(): SparseExtent[] {
+    return this.extents.flatMap(({ line, driver }) =>
+      line.access === 'RW' && driver instanceof SparseExtent ? driver : [],
+    );
   }
 
   private joined(): Driver {

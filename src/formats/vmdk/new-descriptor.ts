@@ -1,9 +1,9 @@
 import { fileError } from '../../errors.js';
 import { SECTOR } from '../../units.js';
 import type { CreateRequest } from '../format.js';
-import { randomId } from './descriptor-edit.js';
+import { isQuotable, randomId } from './descriptor-edit.js';
 import { NO_PARENT } from './descriptor.js';
-import { isQuotable } from './relink.js';
+import { SECTOR_SIZES } from './disk-file.js';
 
 export interface NewExtent {
   readonly size: number;
@@ -16,44 +16,62 @@ export interface Hardware {
   readonly adapter: string;
   readonly version: string;
   readonly toolsVersion: string;
+  readonly sectorBytes: number;
 }
 
 const SECTORS_PER_TRACK = 63;
 const HEADS = { ide: 16, scsi: 255 };
 const MOST_IDE_CYLINDERS = 16_383;
-/** What VMware writes where the state of its tools is not known. */
-const UNKNOWN_TOOLS = '2147483647';
+/** Also what VMware writes where the version of its tools is not known. */
+const LARGEST_NUMBER = 2 ** 31 - 1;
 
 export function cylindersFor(size: number, heads: number, sectorsPerTrack: number): number {
   const cylinders = Math.floor(size / (heads * sectorsPerTrack * SECTOR));
   return heads <= HEADS.ide ? Math.min(cylinders, MOST_IDE_CYLINDERS) : cylinders;
 }
 
-export function hardwareFrom({ options }: CreateRequest): Hardware {
-  const number = (key: string): string | undefined => {
+export function hardwareFrom(request: CreateRequest): Hardware {
+  const { options } = request;
+  const number = (key: string, least: number): string | undefined => {
     const value = options.text(key);
-    if (value !== undefined && !/^\d{1,10}$/.test(value))
-      throw options.invalid(key, 'use a number');
-    return value;
+    if (value === undefined) return undefined;
+    if (!/^\d+$/.test(value) || Number(value) < least || Number(value) > LARGEST_NUMBER)
+      throw options.invalid(key, `use a number from ${least} to ${LARGEST_NUMBER}`);
+    return String(Number(value));
   };
   const adapter = options.choice('adapter_type', ['ide', 'lsilogic', 'buslogic', 'legacyESX']);
-  const [version, compat6] = [number('hwversion'), options.flag('compat6')];
+  const [version, compat6] = [number('hwversion', 1), options.flag('compat6')];
   if (version !== undefined && compat6) throw options.invalid('compat6', 'hwversion is given too');
   return {
     adapter: adapter ?? 'ide',
     version: version ?? (compat6 ? '6' : '4'),
-    toolsVersion: number('toolsversion') ?? UNKNOWN_TOOLS,
+    toolsVersion: number('toolsversion', 0) ?? String(LARGEST_NUMBER),
+    sectorBytes: sectorBytesFrom(request),
   };
+}
+
+function sectorBytesFrom({ options, parent, sectorBytes = SECTOR }: CreateRequest): number {
+  const inherited = SECTOR_SIZES.includes(sectorBytes) ? sectorBytes : SECTOR;
+  const given = options.size('logical_sector_size') ?? inherited;
+  if (!SECTOR_SIZES.includes(given))
+    throw options.invalid('logical_sector_size', `use ${SECTOR_SIZES.join(' or ')}`);
+  if (parent && given !== inherited)
+    throw options.invalid('logical_sector_size', `its parent has sectors of ${inherited} bytes`);
+  return given;
+}
+
+export function extentLine({ size, type, name }: NewExtent): string {
+  return `RW ${size / SECTOR} ${type} "${name}"${type === 'FLAT' ? ' 0' : ''}`;
 }
 
 export function newDescriptor(
   { name, size, parent }: CreateRequest,
   createType: string,
   extents: readonly NewExtent[],
-  { adapter, version, toolsVersion }: Hardware,
+  { adapter, version, toolsVersion, sectorBytes }: Hardware,
 ): Buffer {
-  const quoted = (text: string): string => {
-    if (isQuotable(text)) return `"${text}"`;
+  const quotable = (text: string): string => {
+    if (isQuotable(text)) return text;
     throw fileError(
       'invalid-argument',
       name,
@@ -68,14 +86,10 @@ export function newDescriptor(
     `CID=${randomId()}`,
     `parentCID=${parent?.description.id ?? NO_PARENT}`,
     `createType="${createType}"`,
-    ...(parent ? [`parentFileNameHint=${quoted(parent.name)}`] : []),
+    ...(parent ? [`parentFileNameHint="${quotable(parent.name)}"`] : []),
     '',
     '# Extent description',
-    ...extents.map(
-      (extent) =>
-        `RW ${extent.size / SECTOR} ${extent.type} ${quoted(extent.name)}` +
-        (extent.type === 'FLAT' ? ' 0' : ''),
-    ),
+    ...extents.map((extent) => extentLine({ ...extent, name: quotable(extent.name) })),
     '',
     '# The Disk Data Base',
     '#DDB',
@@ -86,6 +100,13 @@ export function newDescriptor(
     `ddb.geometry.sectors = "${SECTORS_PER_TRACK}"`,
     `ddb.adapterType = "${adapter}"`,
     `ddb.toolsVersion = "${toolsVersion}"`,
+    ...(sectorBytes === SECTOR ? [] : ['logical', 'physical']).map(
+      (kind) => `ddb.${kind}SectorSize = "${sectorBytes}"`,
+    ),
+    // VirtualBox knows a snapshot only by this, and would show zeros for its parent's data.
+    ...(parent?.description.uuid
+      ? [`ddb.uuid.parent = "${quotable(parent.description.uuid)}"`]
+      : []),
   ];
   return Buffer.from(`${lines.join('\n')}\n`);
 }

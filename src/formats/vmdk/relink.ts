@@ -1,15 +1,9 @@
 import { fileError } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import type { NewParent } from '../format.js';
-import { applyEdit, planEdit } from './descriptor-edit.js';
-import { isAscii } from './descriptor-text.js';
+import { applyEdit, planEdit, spelledIn } from './descriptor-edit.js';
 import type { Descriptor } from './descriptor.js';
 import { readDiskFile } from './disk-file.js';
-
-/** Whether a name can stand between a descriptor's quotes. */
-export function isQuotable(name: string): boolean {
-  return !/["\p{Cc}]/u.test(name);
-}
 
 /** Records the parent's id, and its name if the old one no longer leads to it. */
 export function relink(file: HostFile, parent: NewParent): void {
@@ -32,9 +26,8 @@ function renameParent(descriptor: Descriptor, name: string): void {
   const hint = descriptor.settings.get('parentfilenamehint');
   const leadsThere = (old: string): boolean =>
     old === name || old.split(/[\\/]|\] /).at(-1) === name;
-  if (!hint || descriptor.parentNames.some(leadsThere) || !isQuotable(name)) return;
-  const isBytes = descriptor.content.units === 'bytes';
-  if (isBytes && !isAscii(name) && !/^utf-?8$/i.test(descriptor.encoding ?? 'utf-8')) return;
-  const edit = planEdit(descriptor, hint, isBytes ? Buffer.from(name).toString('latin1') : name);
+  const spelled = spelledIn(descriptor, name);
+  if (!hint || !spelled || descriptor.parentNames.some(leadsThere)) return;
+  const edit = planEdit(descriptor, hint, spelled);
   if (edit) applyEdit(descriptor, edit);
 }

@@ -3,9 +3,9 @@ import { formatSize } from '../../units.js';
 import { Findings, type GuestRange } from '../findings.js';
 import type { CheckContext, RepairLevel } from '../format.js';
 import { extentsToCheck, hasStaleSize } from './check.js';
-import { applyEdit } from './descriptor-edit.js';
-import { readDiskFile } from './disk-file.js';
+import { readDiskFile, sizeOf } from './disk-file.js';
 import { sharedFile } from './extents.js';
+import { hasStrayTables, rebuildTables } from './grow-tables.js';
 import {
   areDirectoriesInPlace,
   findDirectories,
@@ -13,14 +13,14 @@ import {
   unlinkWrongTables,
 } from './repair-directories.js';
 import { hasContestedTable, mendEntries } from './repair-entries.js';
-import { planSizeEdit } from './resize.js';
+import { recordSizeInPlace } from './resized-descriptor.js';
 import { SparseExtent } from './sparse-extent.js';
 import { censusFor, survey, tablePairs } from './survey.js';
 import { TableWriter } from './table-writer.js';
 
 export function repair(file: HostFile, context: CheckContext, level: RepairLevel): void {
   const disk = readDiskFile(file);
-  const size = disk.extents.reduce((sum, line) => sum + line.size, 0);
+  const size = sizeOf(disk);
   const extents = [...extentsToCheck(disk, context, new Findings())];
   const shared = sharedFile(extents);
   for (const { driver, line, guestStart } of extents) {
@@ -33,8 +33,7 @@ export function repair(file: HostFile, context: CheckContext, level: RepairLevel
     if (!isDamaged(driver)) tidy(driver);
     driver.reload();
   }
-  const edit = hasStaleSize(disk) && planSizeEdit(disk.descriptor, size);
-  if (edit) applyEdit(disk.descriptor, edit);
+  if (hasStaleSize(disk)) recordSizeInPlace(file, size);
 }
 
 function isDamaged(extent: SparseExtent): boolean {
@@ -91,6 +90,7 @@ function tidy(extent: SparseExtent): void {
     extent.beginWriting();
     extent.finishWriting();
   }
+  if (hasStrayTables(geometry)) rebuildTables(extent, geometry);
   const { census } = survey(extent.tables, new Findings());
   if (geometry.freeOffset !== census.end) kind.setFreeOffset?.(file, census.end);
   census.releaseLeaks();

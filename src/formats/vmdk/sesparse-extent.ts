@@ -1,12 +1,12 @@
 import type { Run } from '../../disk/driver.js';
-import { HostLayout } from '../../disk/host-layout.js';
 import { Tables, type TableCache } from '../../disk/table-cache.js';
 import { scanTable } from '../../disk/table-scan.js';
 import { corrupt, truncated } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
-import type { Findings } from '../findings.js';
+import { Findings, type GuestRange } from '../findings.js';
 import { SpaceCensus } from '../space-census.js';
 import { ClosedExtent } from './closed-extent.js';
+import { reportIfCut, reportOverlaps, type Walk } from './overlaps.js';
 import {
   SE_ENTRY_BYTES,
   SE_GRAIN_BYTES,
@@ -74,36 +74,58 @@ export class SeSparseExtent extends ClosedExtent {
   /** Returns how many grains are allocated. Free ones are in a bitmap, so none is a leak. */
   check(findings: Findings, progress: (guestOffset: number) => void): number {
     const { file, header } = this;
-    const tables = new SpaceCensus(file, SE_TABLE_BYTES, header.tables.hostOffset);
-    const grains = new SpaceCensus(file, SE_GRAIN_BYTES, header.grains.hostOffset);
+    const newCensus = (): SpaceCensus =>
+      new SpaceCensus(file, SE_GRAIN_BYTES, header.grains.hostOffset);
+    const census = newCensus();
+    let [allocated, overlapping] = [0, false];
     // The header's areas do not overlap, so a grain cannot lie on metadata.
-    const layout = new HostLayout(file);
+    this.forEachGrain(findings, (hostOffset, guest) => {
+      progress(guest.offset);
+      allocated++;
+      reportIfCut(file, hostOffset, guest, findings);
+      if (!census.claim(hostOffset, SE_GRAIN_BYTES)) overlapping = true;
+    });
+    const grains: Walk = (visit) => this.forEachGrain(new Findings(), visit);
+    if (overlapping) reportOverlaps('the data', SE_GRAIN_BYTES, grains, newCensus(), findings);
+    const tables: Walk = (visit) => this.forEachTable(new Findings(), visit);
+    reportOverlaps('the grain table', SE_TABLE_BYTES, tables, this.tableCensus(), findings);
+    return allocated;
+  }
+
+  private tableCensus(): SpaceCensus {
+    return new SpaceCensus(this.file, SE_TABLE_BYTES, this.header.tables.hostOffset);
+  }
+
+  private forEachTable(findings: Findings, visit: Parameters<Walk>[0]): void {
+    const { file, header } = this;
     const tableCount = Math.ceil(header.capacity / SE_TABLE_SPAN);
-    let allocated = 0;
     for (const [table, low, high] of this.entriesSet(header.directory.hostOffset, tableCount)) {
       const hostOffset = this.tableOffset(low, high);
-      const start = table * SE_TABLE_SPAN;
-      const span = { offset: start, length: Math.min(SE_TABLE_SPAN, header.capacity - start) };
-      const what = `the grain table at byte ${hostOffset}`;
-      progress(start);
-      if (hostOffset === INVALID) findings.corruption(invalidEntry(start), span);
-      else if (hostOffset + SE_TABLE_BYTES > file.size) findings.pastEnd(what, span);
-      else if (!tables.claim(hostOffset, SE_TABLE_BYTES))
-        findings.corruption(`${what} is mapped twice`, span);
-      else {
-        for (const [index, ...halves] of this.entriesSet(hostOffset, SE_TABLE_ENTRIES)) {
-          const grain = this.grainOffset(...halves);
-          const offset = start + index * SE_GRAIN_BYTES;
-          const guest = { offset, length: Math.min(SE_GRAIN_BYTES, header.capacity - offset) };
-          if (guest.length <= 0) break;
-          if (grain === INVALID) findings.corruption(invalidEntry(offset), guest);
-          if (grain < 0) continue;
-          allocated++;
-          grains.claimData(grain, SE_GRAIN_BYTES, guest, layout, findings);
-        }
-      }
+      const span = this.guestRange(table * SE_TABLE_SPAN, SE_TABLE_SPAN);
+      if (hostOffset === INVALID) findings.corruption(invalidEntry(span.offset), span);
+      else if (hostOffset + SE_TABLE_BYTES > file.size)
+        findings.pastEnd(`the grain table at byte ${hostOffset}`, span);
+      else visit(hostOffset, span);
     }
-    return allocated;
+  }
+
+  /** A table that is mapped twice is walked once. */
+  private forEachGrain(findings: Findings, visit: Parameters<Walk>[0]): void {
+    const walked = this.tableCensus();
+    this.forEachTable(findings, (table, span) => {
+      if (!walked.claim(table, SE_TABLE_BYTES)) return;
+      for (const [index, ...halves] of this.entriesSet(table, SE_TABLE_ENTRIES)) {
+        const grain = this.grainOffset(...halves);
+        const guest = this.guestRange(span.offset + index * SE_GRAIN_BYTES, SE_GRAIN_BYTES);
+        if (guest.length <= 0) break;
+        if (grain === INVALID) findings.corruption(invalidEntry(guest.offset), guest);
+        if (grain >= 0) visit(grain, guest);
+      }
+    });
+  }
+
+  private guestRange(offset: number, mostBytes: number): GuestRange {
+    return { offset, length: Math.min(mostBytes, this.header.capacity - offset) };
   }
 
   private *entriesSet(

@@ -4,7 +4,7 @@ import { alignUp, formatSize, SECTOR } from '../../units.js';
 import type { CompressedWriter } from '../format.js';
 import { ENTRY_BYTES, LARGEST_FILE, type Shape } from './geometry.js';
 import { DEFLATE, FLAG, GD_AT_END, HOSTED_HEADER, type HostedHeader } from './hosted-header.js';
-import { GRAIN_MARKER, MARKER, METADATA_MARKER } from './stream-extent.js';
+import { GRAIN_MARKER, MARKER, METADATA_MARKER } from './stream-markers.js';
 
 const STREAM_VERSION = 3;
 

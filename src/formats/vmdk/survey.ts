@@ -1,11 +1,12 @@
+import { Regions } from '../../disk/host-layout.js';
 import { isAllZeros } from '../../disk/zeros.js';
 import { KiB, SECTOR } from '../../units.js';
 import { Findings, type GuestRange } from '../findings.js';
 import { SpaceCensus } from '../space-census.js';
 import { ENTRY_BYTES } from './geometry.js';
+import { placeOf, reportIfCut, reportOverlaps, type Walk } from './overlaps.js';
 import { ABSENT, PRIMARY, REDUNDANT, type GrainTables, type Misplacement } from './grain-tables.js';
 
-/** Damage is reported no more precisely than this. */
 const LONGEST_RUN = 64 * KiB;
 
 /** Both copies of one table. The buffers are valid until the next pair. */
@@ -133,7 +134,9 @@ export function survey(
   const { geometry, file } = tables;
   const census = censusFor(tables);
   const outOfStep: number[] = [];
+  const unlisted = new Findings();
   let grains = 0;
+  let isMisplaced = false;
   for (const pair of tablePairs(tables, findings)) {
     progress?.(pair.table * geometry.tableSpan);
     let isInDoubt = false;
@@ -144,13 +147,58 @@ export function survey(
       grains += count;
       isInDoubt ||= sector === undefined;
       if (sector === undefined) findings.corruption(disagreement(offset), guest);
-      else census.claimData(sector * SECTOR, hostBytes, guest, tables.layout, findings);
+      else if (!census.claimData(sector * SECTOR, hostBytes, guest, tables.layout, unlisted))
+        isMisplaced = true;
     });
     if (pair.differing && !isInDoubt) outOfStep.push(pair.table);
   }
+  if (isMisplaced) reportMisplacedGrains(tables, findings);
   if (geometry.overheadBytes > file.size) findings.pastEnd('the end of its metadata');
   claimMetadata(tables, census);
   return { census, outOfStep, grains };
+}
+
+/** Walks again, grain by grain, to tell exactly which parts of the disk are in doubt. */
+function reportMisplacedGrains(tables: GrainTables, findings: Findings): void {
+  const { file, geometry, layout } = tables;
+  const grainsWhere =
+    (onMetadata: boolean): Walk =>
+    (visit) => {
+      for (const pair of tablePairs(tables)) {
+        forEachGrain(tables, pair, (sector, index) => {
+          if (sector === undefined) return;
+          const [hostOffset, guest] = [sector * SECTOR, tables.guestRange(pair.table, index)];
+          const length = Math.min(guest.length, file.size - hostOffset);
+          if (onMetadata === (length > 0 && layout.overlap(hostOffset, length) !== undefined))
+            visit(hostOffset, guest);
+        });
+      }
+    };
+  const onMetadata: number[] = [];
+  grainsWhere(true)((hostOffset, guest) => {
+    const metadata = layout.overlap(hostOffset, guest.length);
+    findings.corruption(`${placeOf('the data', guest, hostOffset)} lies on ${metadata}`, guest);
+    if (hostOffset >= geometry.overheadBytes) onMetadata.push(hostOffset);
+  });
+  const others = grainsWhere(false);
+  others((hostOffset, guest) => reportIfCut(file, hostOffset, guest, findings));
+  reportOverlaps('the data', geometry.grainBytes, others, censusFor(tables), findings);
+  if (tables.copies.length === 1)
+    reportContestedTables(
+      tables,
+      new Regions('a grain', geometry.grainBytes, onMetadata),
+      findings,
+    );
+}
+
+/** What a directory takes for a table may be a grain's data, if no second copy vouches for it. */
+function reportContestedTables(tables: GrainTables, grains: Regions, findings: Findings): void {
+  for (let table = 0, count = listedTables(tables); table < count; table++) {
+    const sector = tables.tableSector(PRIMARY, table);
+    const [hostOffset, guest] = [sector * SECTOR, tables.guestRange(table)];
+    if (tables.points(sector) && grains.next(hostOffset) < hostOffset + tables.geometry.tableBytes)
+      findings.corruption(`${placeOf('the table', guest, hostOffset)} lies on a grain`, guest);
+  }
 }
 
 /** Throws for damaged tables: a new grain might land where a damaged entry points. */

@@ -100,6 +100,24 @@ export class TableWriter {
     file.sync();
   }
 
+  /** Copies the chosen tables of an extent that has one directory to new space. */
+  moveTables(choose: (hostOffset: number) => boolean): void {
+    const { tables, space } = this;
+    const { file, geometry } = tables;
+    const moves: [table: number, hostOffset: number][] = [];
+    for (let table = 0; table < geometry.tableCount; table++) {
+      const sector = tables.tableSector(PRIMARY, table);
+      if (!tables.points(sector) || !choose(sector * SECTOR)) continue;
+      const { hostOffset } = space.take(alignUp(geometry.tableBytes, geometry.grainBytes));
+      file.writeBytes(hostOffset, file.readBytes(sector * SECTOR, geometry.tableBytes));
+      moves.push([table, hostOffset]);
+    }
+    // As for grains, either place now holds the table.
+    file.sync();
+    for (const move of moves) tables.link(PRIMARY, ...move);
+    file.sync();
+  }
+
   /** The mark goes last, once the copies agree durably. The caller syncs it. */
   finish(): void {
     this.bringInStep();

@@ -152,6 +152,7 @@ test.each([
   ['an RDM extent', TEXT.replace('FLAT', 'VMFSRDM'), 'raw device mapping'],
   ['a passthrough RDM', TEXT.replace('monolithicFlat', 'vmfsPassthroughRawDeviceMap'), 'LUN'],
   ['a Windows drive', TEXT.replace('d-flat.vmdk', '\\\\.\\PhysicalDrive1'), 'physical drive'],
+  ['odd sectors', `${TEXT}ddb.logicalSectorSize = "520"\n`, 'not 512 or 4096'],
   ['a vSAN object', TEXT.replace('d-flat.vmdk', 'vsan://52a1'), 'vSAN'],
   ['a flat file listed as sparse', TEXT.replace('FLAT', 'SPARSE'), 'no such header'],
 ])('a descriptor with %s is refused by name', (_, text, words) => {

@@ -1,7 +1,8 @@
-// Builds VMDK files from the spec, with none of the product's code.
+// Builds VMDK files from the spec. Only `scribble` uses the product's code.
 import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { alignUp, KiB } from '../../../src/units.js';
+import { withImage, writeBytes } from '../../support/disks.js';
 import { patchFile, peek } from '../../support/files.js';
 import { Model } from '../../support/model.js';
 import { qemuCheck, qemuCompare } from '../../support/qemu.js';
@@ -15,12 +16,16 @@ export const AT = {
   version: 4,
   flags: 8,
   capacity: 12,
+  grain: 20,
+  descriptor: 28,
+  descriptorSize: 36,
+  tableEntries: 44,
   rgd: 48,
   gd: 56,
   overhead: 64,
   unclean: 72,
 };
-export const COWD_AT = { freeSector: 28, unclean: 1648 };
+export const COWD_AT = { sectors: 12, tables: 24, freeSector: 28, unclean: 1648 };
 
 export const cidOf = (path) => /^CID=(\w+)/m.exec(peek(path, 0, 4096).toString('latin1'))[1];
 
@@ -155,6 +160,18 @@ export function seSparseDisk(folder, stem, below, grains) {
   const line = `RW ${model.size / 512} SESPARSE "${stem}-sesparse.vmdk"`;
   const text = descriptorText('seSparse', [line], { parent: below.path });
   return { path: put(folder, `${stem}.vmdk`, text), extent, model, firstTable: tables * 512 };
+}
+
+/** Writes 5000 bytes at each offset, and the same to the model. */
+export function scribble(path, model, offsets, options = {}) {
+  withImage(path, options, (disk) => {
+    for (const offset of offsets) {
+      const bytes = Buffer.alloc(5000, `written at ${offset} `);
+      writeBytes(disk, offset, bytes);
+      model.write(offset, bytes);
+    }
+  });
+  return model;
 }
 
 /** QEMU finds the image clean, and equal to the model. */

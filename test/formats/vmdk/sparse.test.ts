@@ -223,6 +223,6 @@ describe('a seSparse extent', () => {
   test('with a grain mapped twice fails the check', () => {
     const { path, extent, firstTable } = small();
     patchFile(extent, firstTable + 32, peek(extent, firstTable + 24, 8));
-    expect(checkImage(path).damaged).toMatchObject([{ offset: 16 * KiB, length: 4 * KiB }]);
+    expect(checkImage(path).damaged).toMatchObject([{ offset: 12 * KiB, length: 8 * KiB }]);
   });
 });

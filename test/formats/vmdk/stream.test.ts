@@ -1,6 +1,6 @@
 import * as fs from 'node:fs';
 import { join } from 'node:path';
-import { inflateSync } from 'node:zlib';
+import { deflateSync, inflateSync } from 'node:zlib';
 import { expect, test } from 'vitest';
 import { readBytes } from '../../../src/disk/disk.js';
 import { checkImage } from '../../../src/tools/check.js';
@@ -12,7 +12,7 @@ import { Model } from '../../support/model.js';
 import { qemuImg } from '../../support/qemu.js';
 import { Random } from '../../support/random.js';
 import { expectSound } from '../../support/structure.js';
-import { expectQemuAgrees, u64 } from './images.js';
+import { AT, expectQemuAgrees, singleFile, tablePlaces, u32, u32At, u64 } from './images.js';
 
 const FIRST_GRAIN = 64 * KiB;
 
@@ -62,6 +62,16 @@ test.each([0, -512, 100, 512, 2 * MiB])('the footer is found with %i more bytes'
   const { model, path } = await ours();
   fs.truncateSync(path, fs.statSync(path).size + more);
   expectImage(path, model);
+});
+
+test.each([true, false])('grains without markers are read (a length first: %s)', (sized) => {
+  const path = singleFile(memoryFolder(), 'd.vmdk', MiB, { redundant: false });
+  const grain = deflateSync(Buffer.alloc(4 * KiB, 7));
+  const sector = u32At(path, AT.overhead);
+  patchFile(path, AT.flags, u32(0x10001));
+  patchFile(path, tablePlaces(path, 'gd').table, u32(sector));
+  patchFile(path, sector * 512, Buffer.concat(sized ? [u32(grain.length), grain] : [grain], 512));
+  expectImage(path, new Model(MiB).fill(0, 4 * KiB, 7));
 });
 
 test('a stream without its footer is refused as truncated', async () => {

@@ -1,6 +1,7 @@
 import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
+import { readBytes } from '../../../src/disk/disk.js';
 import { checkImage } from '../../../src/tools/check.js';
 import { commitImage } from '../../../src/tools/commit.js';
 import { convertImage } from '../../../src/tools/convert.js';
@@ -13,7 +14,6 @@ import {
   modelOf,
   thrownBy,
   withImage,
-  writeBytes,
 } from '../../support/disks.js';
 import { fingerprint, memoryFolder } from '../../support/files.js';
 import { interruptEverywhere } from '../../support/interruptions.js';
@@ -29,25 +29,23 @@ import {
   expectQemuAgrees,
   flatDisk,
   put,
+  scribble,
   singleFile,
   tablePlaces,
   u32At,
 } from './images.js';
+import {
+  descriptorOf,
+  expectLibvmdkOpens,
+  expectSevenZipAgrees,
+  expectUsualLayout,
+  expectVirtualBoxOpens,
+  extentsOf,
+} from './judges.js';
 
 const SPARSE = ['monolithicSparse', 'twoGbMaxExtentSparse', 'vmfsSparse'];
 const FLAT = ['monolithicFlat', 'twoGbMaxExtentFlat', 'vmfs'];
 const qemuInfo = (path) => JSON.parse(qemuImg('info', '--output=json', path));
-
-function scribble(path, model, offsets, options = {}) {
-  withImage(path, options, (disk) => {
-    for (const offset of offsets) {
-      const bytes = Buffer.alloc(5000, `written at ${offset} `);
-      writeBytes(disk, offset, bytes);
-      model.write(offset, bytes);
-    }
-  });
-  return model;
-}
 
 describe('create and convert', () => {
   test.each([...SPARSE, ...FLAT])('make a %s disk that QEMU reads', async (subformat) => {
@@ -59,7 +57,63 @@ describe('create and convert', () => {
     await convertImage(model.save(join(folder, 'in.raw')), path, { formatOptions: { subformat } });
     expect(qemuInfo(path)['format-specific'].data['create-type']).toBe(subformat);
     expectQemuAgrees(path, model);
+    expectLibvmdkOpens(path, model.size);
+    if (subformat !== 'vmfsSparse') expectVirtualBoxOpens(path);
     expectSound(path);
+  });
+
+  // 7-Zip has no vmfsSparse.
+  test.each([...SPARSE.slice(0, 2), ...FLAT, 'streamOptimized'])(
+    'make a %s disk that 7-Zip reads, and keep sectors of 4096 bytes',
+    async (subformat) => {
+      const folder = memoryFolder();
+      const more = ['ddb.logicalSectorSize = "4096"', 'ddb.physicalSectorSize = "4096"'];
+      const { path: source, model } = flatDisk(folder, 'vm', MiB + 4 * KiB, { more });
+      const path = join(folder, 'd.vmdk');
+      await convertImage(source, path, { formatOptions: { subformat } });
+      expect(descriptorOf(path)).toContain(more.join('\n'));
+      expect(withImage(path, {}, (disk) => disk.sectorBytes)).toBe(4096);
+      expectSevenZipAgrees(path, model);
+      expectLibvmdkOpens(path, model.size);
+      expectVirtualBoxOpens(path);
+    },
+  );
+
+  test("give a child its parent's sector size, and VirtualBox's link to it", () => {
+    const folder = memoryFolder();
+    const uuid = '9afa1dd0-d966-4279-a762-b7fbb0136308';
+    const more = ['ddb.logicalSectorSize = "4096"', `ddb.uuid.image="${uuid}"`];
+    const { path: parent, model } = flatDisk(folder, 'vm', MiB, { more });
+    const path = join(folder, 'child.vmdk');
+    const formatOptions = { logical_sector_size: '512' };
+    expect(thrownBy(() => createImage(path, { parent, formatOptions })).message).toContain(
+      'its parent has sectors of 4096',
+    );
+    createImage(path, { parent });
+    expect(descriptorOf(path)).toContain('ddb.logicalSectorSize = "4096"');
+    expect(descriptorOf(path)).toContain(`ddb.uuid.parent = "${uuid}"`);
+    expectQemuAgrees(path, model);
+  });
+
+  test.each([
+    [MiB, { zeroed_grain: 'on' }, 'VirtualBox cannot open'],
+    [MiB, { hwversion: '99' }, 'newer than 21'],
+    [MiB, { logical_sector_size: '4096' }, 'VirtualBox and QEMU ignore'],
+    [2 * TiB - MiB, {}, 'cannot be filled to its end'],
+    [2 * TiB, { subformat: 'twoGbMaxExtentFlat' }, 'Do not resize it with VirtualBox'],
+    [63 * TiB, { subformat: 'streamOptimized' }, 'VMware opens no disk over 62 TiB'],
+  ])('warn of %i bytes with %j', (size, formatOptions, words) => {
+    const notices = [];
+    const onNotice = (message) => notices.push(message);
+    createImage(join(memoryFolder(), 'd.vmdk'), { size, formatOptions, onNotice });
+    expect(notices).toEqual([expect.stringContaining(words)]);
+  });
+
+  test('keep extents under 2 GB as long as VirtualBox can list them all', () => {
+    const path = join(memoryFolder(), 'd.vmdk');
+    createImage(path, { size: 1.5 * TiB, formatOptions: { subformat: 'twoGbMaxExtentFlat' } });
+    expect(extentsOf(path)[0].size).toBe(2047 * MiB);
+    expectVirtualBoxOpens(path);
   });
 
   test.each([...SPARSE, 'streamOptimized'])('make a %s child that QEMU reads', (subformat) => {
@@ -91,9 +145,14 @@ describe('create and convert', () => {
 
   test.each([
     [{ size: 1000 }, 'multiple of 512'],
-    [{ size: 3 * TiB, formatOptions: { subformat: 'monolithicSparse' } }, 'at most 2 TiB'],
+    [{ size: 3 * TiB, formatOptions: { subformat: 'monolithicSparse' } }, 'less than 2 TiB'],
     [{ size: MiB, formatOptions: { subformat: 'vmfs', zeroed_grain: 'on' } }, 'no such entries'],
     [{ size: MiB, formatOptions: { hwversion: '4"' } }, 'use a number'],
+    [{ size: 2 * TiB, formatOptions: { subformat: 'monolithicSparse' } }, 'less than 2 TiB'],
+    [{ size: MiB, formatOptions: { hwversion: '0' } }, 'from 1 to'],
+    [{ size: MiB, formatOptions: { toolsversion: '2147483648' } }, 'to 2147483647'],
+    [{ size: MiB, formatOptions: { logical_sector_size: '1024' } }, '512 or 4096'],
+    [{ size: 512, formatOptions: { logical_sector_size: '4096' } }, 'multiple of 4096'],
     [{ parent: 'vm.vmdk', formatOptions: { subformat: 'vmfs' } }, 'has no parent'],
     [{ parent: 'vm-flat.vmdk', formatOptions: { backing_fmt: 'raw' } }, 'must be a VMDK'],
   ])('refuse %j', (options, words) => {
@@ -151,8 +210,8 @@ describe('resize', () => {
     for (const [path, by, words] of [
       [single, -512, 'cannot shrink'],
       [single, 100, 'multiple of 512'],
-      [single, 2 * TiB, 'at most 2 TiB'],
-      [delta, MiB, 'ESXi snapshot'],
+      [single, 2 * TiB, 'less than 2 TiB'],
+      [delta, 2 * TiB, 'less than 2 TiB'],
       [inner, MiB, 'other data follows'],
     ])
       expect(thrownBy(() => resizeImage(path, { by }, { shrink: true })).message).toContain(words);
@@ -176,6 +235,7 @@ describe('resize', () => {
         resizeImage(path, { to: MiB }, options);
         expect(checkImage(path, { ...options, repair: 'leaks' })).toMatchObject({ leaks: 0 });
         expectImage(path, grown);
+        if (kind === 'sparse') expectUsualLayout(path);
       },
     );
   });
@@ -197,6 +257,16 @@ test("a single file whose header is rounded up to a grain, as VirtualBox's is, k
   expectQemuAgrees(path, model.resized(2 * MiB));
 });
 
+test('copy-on-read keeps the CID, as the disk stays the same', () => {
+  const folder = memoryFolder();
+  const { path: parent, model } = flatDisk(folder, 'vm', MiB);
+  const path = singleFile(folder, 'child.vmdk', MiB, { parent });
+  const { size } = fs.statSync(path);
+  withImage(path, { copyOnRead: true }, (disk) => readBytes(disk, 0, 8 * KiB));
+  expect([cidOf(path), fs.statSync(path).size > size]).toEqual(['1234abcd', true]);
+  expectQemuAgrees(path, model);
+});
+
 describe('commit', () => {
   test.each(SPARSE)(
     'moves a %s child into its parent, and links it to the new CID',
@@ -209,8 +279,10 @@ describe('commit', () => {
         fs.readdirSync(folder).map((name) => fs.statSync(join(folder, name)).size);
       const empty = sizes();
       const model = scribble(path, base.model, [700, 600 * KiB]);
+      const ownId = cidOf(path);
       commitImage(path);
       expect(cidOf(base.path)).not.toBe('1234abcd');
+      expect(cidOf(path)).toBe(ownId);
       expect(sizes()).toEqual(empty);
       for (const image of [base.path, path]) expectQemuAgrees(image, model);
       expectSound(path);

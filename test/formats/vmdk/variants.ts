@@ -1,3 +1,4 @@
+import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'vitest';
 import { KiB, MiB } from '../../../src/units.js';
@@ -5,6 +6,7 @@ import { filesUnder, peek } from '../../support/files.js';
 import { Model } from '../../support/model.js';
 import { qemuCheck, qemuCompare, qemuImg, qemuIo } from '../../support/qemu.js';
 import { Random } from '../../support/random.js';
+import { sevenZipCompare } from '../../support/seven-zip.js';
 import { scribbleWithQemu } from '../../support/variant.js';
 import {
   AT,
@@ -18,6 +20,7 @@ import {
   singleFile,
   u32At,
 } from './images.js';
+import { descriptorOf, expectLibvmdkOpens } from './judges.js';
 
 const SIZE = 576 * KiB + 1536;
 const small = { unitBytes: 4 * KiB, spanBytes: 12 * KiB, hotspots: [0, 512 * KiB] };
@@ -31,8 +34,17 @@ function variant(name, shape, build) {
     judge(path, rawPath) {
       qemuCompare('vmdk', path, rawPath);
       qemuCheck('vmdk', path);
-      for (const file of filesUnder(join(path, '..'))) {
-        if (peek(file, 0, 4).toString() !== 'KDMV' || !u32At(file, AT.rgd)) continue;
+      const files = filesUnder(join(path, '..'));
+      const hosted = files.filter((file) => peek(file, 0, 4).toString() === 'KDMV');
+      // Neither takes the small grains and tables that make the other images quick to test.
+      if (hosted.every((file) => u32At(file, AT.tableEntries) === 512)) {
+        expectLibvmdkOpens(path, fs.statSync(rawPath).size);
+        // 7-Zip is not asked for a parent, and has no vmfsSparse.
+        if (!/parentFileNameHint|VMFSSPARSE/.test(descriptorOf(path)))
+          sevenZipCompare('vmdk', path, rawPath);
+      }
+      for (const file of hosted) {
+        if (!u32At(file, AT.rgd)) continue;
         expect([copiesAgree(file), peek(file, AT.unclean, 1)[0]]).toEqual([true, 0]);
       }
     },
