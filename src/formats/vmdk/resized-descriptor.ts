@@ -99,5 +99,6 @@ export function recordGrowth(
     extentChange(descriptor, lastSize, added),
     cylinderChange(descriptor, size),
   );
-  return files.replaceOwnFile(textToBytes(text, descriptor.content.units));
+  const { rest, units } = descriptor.content;
+  return files.replaceOwnFile(textToBytes(text + rest, units));
 }

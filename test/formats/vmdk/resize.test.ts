@@ -282,6 +282,13 @@ describe('a split disk', () => {
     expectImage(path, new Model(SPLIT + 512));
   });
 
+  test('keeps what lies behind a NUL in its descriptor', () => {
+    const { path } = split();
+    fs.appendFileSync(path, '\0\0a note');
+    resizeImage(path, { to: 3 * GiB });
+    expect(fs.readFileSync(path, 'utf8')).toMatch(/f002.*\n\0\0a note$/s);
+  });
+
   test('keeps its owner and mode, and a link to it stays a link', () => {
     const { folder, path } = split();
     const owner = process.getuid() === 0 ? { uid: 1234, gid: 5678 } : fs.statSync(path);
