@@ -4,7 +4,8 @@ import { Tables, type TableCache } from '../disk/table-cache.js';
 import { scanTable } from '../disk/table-scan.js';
 import { corrupt, fileError } from '../errors.js';
 import type { HostFile } from '../host/host-file.js';
-import { Findings } from './findings.js';
+import { ContestedSpace } from './contested-space.js';
+import { Findings, type GuestRange } from './findings.js';
 import { SpaceCensus } from './space-census.js';
 
 export const ENTRY_BYTES = 4;
@@ -134,9 +135,23 @@ export class BlockMap {
     this.set(index, count, entry, step);
   }
 
-  /** The whole table, unchecked, read past the cache. */
-  *runs(): Generator<EntryRun> {
+  /** Fewer than the table should have, if the file ends inside it. */
+  get storedEntries(): number {
     const { tableOffset, entries } = this.geometry;
+    return Math.min(entries, Math.floor(Math.max(this.file.size - tableOffset, 0) / ENTRY_BYTES));
+  }
+
+  /** The part of the disk that some entries map, less its first bytes. Undefined if that is none. */
+  guestRange(index: number, count = 1, skippedBytes = 0): GuestRange | undefined {
+    const { size, blockBytes } = this.geometry;
+    const offset = index * blockBytes + skippedBytes;
+    const length = Math.min((index + count) * blockBytes, size) - offset;
+    return length > 0 ? { offset, length } : undefined;
+  }
+
+  /** The first `entries` of the table, unchecked, read past the cache. */
+  *runs(entries = this.geometry.entries): Generator<EntryRun> {
+    const { tableOffset } = this.geometry;
     let index = 0;
     for (const { start, bytes } of scanTable(this.file, tableOffset, entries * ENTRY_BYTES)) {
       const skipped = start / ENTRY_BYTES - index;
@@ -157,28 +172,26 @@ export class BlockMap {
   /** Checks every entry, and finds which slots are in use. */
   survey(findings: Findings, hooks: SurveyHooks = {}): Survey {
     const { size, blockBytes, slotBytes, dataOffset, entries } = this.geometry;
+    const { storedEntries } = this;
     const census = new SpaceCensus(this.file, slotBytes, dataOffset);
-    const guestRange = (index: number, count: number): { offset: number; length: number } => {
-      const offset = index * blockBytes;
-      return { offset, length: Math.max(Math.min(count * blockBytes, size - offset), 1) };
-    };
+    const contested = new ContestedSpace(slotBytes);
     let allocated = 0;
-    for (const { index, count, entry } of this.runs()) {
+    for (const { index, count, entry } of this.runs(storedEntries)) {
       if (!this.isData(entry)) continue;
       if (allocated % LONG_RUN === 0) hooks.progress?.(index, entries);
       allocated += count;
       const slot = this.slotOf(entry);
-      const guest = guestRange(index, 1);
-      const hostOffset = slot + slotBytes - blockBytes;
-      const aligned = this.isAligned(slot);
-      if (!aligned) findings.corruption(`a block is at the unaligned byte ${slot}`, guest);
-      if (!aligned || !census.claimData(hostOffset, blockBytes, guest, this.layout, findings)) {
-        hooks.onDamage?.({ index, count: 1, entry });
-      }
+      const fault = this.claimSlot(index, slot, census, findings);
+      if (fault) hooks.onDamage?.({ index, count: 1, entry });
+      if (fault === 'shared') contested.add(index, slot);
       if (count === 1) continue;
-      const message = `the block at byte ${hostOffset} is mapped ${count} times in a row`;
-      findings.corruption(message, guestRange(index, count));
+      const message = `the slot at byte ${slot} is mapped ${count} times in a row`;
+      findings.corruption(message, this.guestRange(index, count));
       hooks.onDamage?.({ index: index + 1, count: count - 1, entry });
+    }
+    this.reportRivals(contested, findings);
+    if (storedEntries < entries) {
+      findings.pastEnd('some of its table', this.guestRange(storedEntries, entries));
     }
     this.geometry.claimOthers?.(census);
     const end = Math.max(census.end, dataOffset);
@@ -215,6 +228,52 @@ export class BlockMap {
     const { dataOffset, slotBytes, mostSlots = Infinity } = this.geometry;
     const reach = Math.min(this.slotOf(2 ** 32), Number.MAX_SAFE_INTEGER);
     return Math.min(dataOffset + mostSlots * slotBytes, reach);
+  }
+
+  /** Claims the slot of one entry, and reports what is wrong with it. */
+  private claimSlot(
+    index: number,
+    slot: number,
+    census: SpaceCensus,
+    findings: Findings,
+  ): 'shared' | 'misplaced' | undefined {
+    const { blockBytes, slotBytes } = this.geometry;
+    const guest = this.guestRange(index);
+    if (!this.isAligned(slot)) {
+      findings.corruption(`a block is at the unaligned byte ${slot}`, guest);
+      return 'misplaced';
+    }
+    const hostOffset = slot + slotBytes - blockBytes;
+    // The file may end with the disk, inside the last block.
+    const neededBytes = guest?.length ?? 1;
+    const storedBytes = Math.max(this.file.size - hostOffset, 0);
+    const metadata = this.layout.overlap(hostOffset, neededBytes);
+    const isShared = !census.claim(hostOffset, blockBytes);
+    if (!metadata && !isShared && storedBytes >= neededBytes) return undefined;
+    const what = `the data for guest offset ${index * blockBytes}, at byte ${hostOffset},`;
+    if (storedBytes < neededBytes) {
+      findings.pastEnd(what, metadata || isShared ? guest : this.guestRange(index, 1, storedBytes));
+    } else
+      findings.corruption(`${what} ${metadata ? `lies on ${metadata}` : 'is mapped twice'}`, guest);
+    return isShared && !metadata ? 'shared' : 'misplaced';
+  }
+
+  private reportRivals(contested: ContestedSpace, findings: Findings): void {
+    const { blockBytes, slotBytes, entries } = this.geometry;
+    if (contested.isEmpty) return;
+    if (contested.overflowed) {
+      return findings.corruption('too many blocks are mapped twice', this.guestRange(0, entries));
+    }
+    for (const { index, count, entry } of this.runs(this.storedEntries)) {
+      const slot = this.slotOf(entry);
+      // Equal neighbours, and unaligned slots, have been reported whole.
+      if (count > 1 || !this.isData(entry) || !this.isAligned(slot)) continue;
+      if (!contested.rivals(index, slot, slotBytes)) continue;
+      findings.corruption(
+        `the data for guest offset ${index * blockBytes} has the slot at byte ${slot}, which a later block maps too`,
+        this.guestRange(index),
+      );
+    }
   }
 
   /** Lengthens a run of `count` equal entries in large steps, and past the cache. */

@@ -81,6 +81,16 @@ export function compact(blocks: BlockMap, hooks: Progress = {}): number {
   return packed.end;
 }
 
+/** Tells the user if the file ends inside its table, which no repair can mend. */
+export function isBeyondRepair(blocks: BlockMap, context: CheckContext): boolean {
+  if (blocks.storedEntries === blocks.geometry.entries) return false;
+  context.notice(
+    `${blocks.file.path}: it ends inside its table and holds no data, so it is not repaired. ` +
+      'Copy or download it again.',
+  );
+  return true;
+}
+
 /**
  * Gives each block that is shared, misplaced or cut short a slot of its own, with the bytes that
  * its entry pointed at, and drops the entries that point at no data at all.

@@ -1,5 +1,5 @@
 import type { Allocation } from '../disk/driver.js';
-import { TailSpace } from '../disk/tail-space.js';
+import { TailSpace, type Space } from '../disk/tail-space.js';
 import { alignDown } from '../units.js';
 import type { BlockMap } from './block-map.js';
 
@@ -14,12 +14,8 @@ export class BlockSpace {
   allocate(guestOffset: number, length: number): Allocation {
     const { blocks } = this;
     const { blockBytes, slotBytes } = blocks.geometry;
+    const taken = this.take(slotBytes > blockBytes ? 1 : blocks.blocksFor(guestOffset, length));
     const tail = this.reclaim();
-    // Freed slots wait for a barrier, and a VDI that is nearly full has no others.
-    if (this.hasFreed) blocks.file.sync();
-    this.hasFreed = false;
-    const wanted = slotBytes > blockBytes ? 1 : blocks.blocksFor(guestOffset, length);
-    const taken = tail.take(slotBytes, wanted);
     const count = taken.length / slotBytes;
     return {
       guestOffset: alignDown(guestOffset, blockBytes),
@@ -30,6 +26,15 @@ export class BlockSpace {
       publish: () => blocks.link(Math.floor(guestOffset / blockBytes), count, taken.hostOffset),
       abandon: () => this.free(tail, taken.hostOffset, taken.length),
     };
+  }
+
+  /** Between one and `count` neighbouring slots, which no waiting allocation has. */
+  take(count = 1): Space {
+    const tail = this.reclaim();
+    // Freed slots wait for a barrier, and a VDI that is nearly full has no others.
+    if (this.hasFreed) this.blocks.file.sync();
+    this.hasFreed = false;
+    return tail.take(this.blocks.geometry.slotBytes, count);
   }
 
   /** Cuts a leaked tail off and takes the other unused slots back. Only the first call works. */

@@ -30,7 +30,8 @@ export function vetSize(name: string, size: number, blockBytes: number): void {
   if (problem) throw fileError('invalid-argument', name, problem);
 }
 
-export function create({ file, name, size, options, parent }: CreateRequest): void {
+export function create(request: CreateRequest): void {
+  const { file, name, size, options, parent } = request;
   const isStatic = options.flag('static') ?? false;
   const blockBytes = options.size('cluster_size') ?? MiB;
   options.done();
@@ -39,6 +40,11 @@ export function create({ file, name, size, options, parent }: CreateRequest): vo
   }
   if (isStatic && parent) throw options.invalid('static', 'an image with a parent is dynamic');
   vetSize(name, size, blockBytes);
+  if (blockBytes !== MiB && !parent) {
+    request.notice(
+      `${file.path}: VirtualBox opens blocks of ${formatSize(blockBytes)}, but QEMU does not. For QEMU, leave -o cluster_size out.`,
+    );
+  }
   const blocks = Math.ceil(size / blockBytes);
   const dataOffset = ALIGNMENT + alignUp(blocks * ENTRY_BYTES, ALIGNMENT);
   const blocksAllocated = isStatic ? blocks : 0;

@@ -1,10 +1,11 @@
 import { randomUUID } from 'node:crypto';
+import { TableCache } from '../../disk/table-cache.js';
 import { corrupt, fileError } from '../../errors.js';
 import { guidBytes, guidText } from '../../guid.js';
 import type { HostFile } from '../../host/host-file.js';
 import { bytes, padding, struct, text, u16, u32, u64, type Decoded } from '../../struct.js';
 import { isPowerOfTwo, MiB, SECTOR } from '../../units.js';
-import { ENTRY_BYTES, MOST_ENTRIES, type BlockGeometry } from '../block-map.js';
+import { BlockMap, ENTRY_BYTES, MOST_ENTRIES, type BlockGeometry } from '../block-map.js';
 
 export const SIGNATURE = 0xbeda107f;
 
@@ -64,9 +65,11 @@ export const TYPE = { dynamic: 1, static: 2, undo: 3, differencing: 4 } as const
 export const FREE_BLOCK = 0xffffffff;
 export const ZERO_BLOCK = 0xfffffffe;
 
-/** Those that VirtualBox accepts. None changes how the image is read. */
-const KNOWN_FLAGS = 0x301;
-/** Twice what VirtualBox opens. It bounds the extra data too. */
+/** VirtualBox adds these two to what the type says. */
+const FLAG = { static: 0x10000, differencing: 0x20000 } as const;
+/** The others ask for zeros in new blocks, and do not change how the image is read. */
+const KNOWN_FLAGS = FLAG.static | FLAG.differencing | 0x301;
+/** VirtualBox makes none above 8 MiB. It bounds the extra data too. */
 const LARGEST_BLOCK = 256 * MiB;
 
 type Fields = Omit<Decoded<typeof HEADER>, 'legacySectorBytes' | 'translation'>;
@@ -91,7 +94,12 @@ export function readHeader(file: HostFile): Header {
     throw unsupported(`unknown VDI flags (0x${fields.flags.toString(16)})`);
   }
   vetLayout(file, fields);
-  return { ...fields, majorVersion, minorVersion, kind };
+  return { ...fields, majorVersion, minorVersion, kind: withFlags(kind, fields.flags) };
+}
+
+function withFlags(kind: Header['kind'], flags: number): Header['kind'] {
+  if (flags & FLAG.differencing) return 'differencing';
+  return kind === 'dynamic' && flags & FLAG.static ? 'static' : kind;
 }
 
 function readVersion0(file: HostFile): Fields {
@@ -141,6 +149,29 @@ export function updateHeader(file: HostFile, values: Partial<Fields>): void {
   HEADER.updateIn(file, PRE_HEADER.bytes, values);
 }
 
+/** Gives a logical geometry, where there is one, the cylinders of the disk, as VirtualBox does. */
+export function updateCylinders(file: HostFile): void {
+  const { headerBytes, blocksOffset, diskBytes } = readHeader(file);
+  const hostOffset = PRE_HEADER.bytes + HEADER.bytes;
+  const end = hostOffset + LOGICAL_GEOMETRY.bytes;
+  if (Math.min(PRE_HEADER.bytes + headerBytes, blocksOffset) < end) return;
+  const { cylinders, heads, sectors } = LOGICAL_GEOMETRY.readFrom(file, hostOffset);
+  if (cylinders * heads * sectors === 0) return;
+  const count = Math.floor(diskBytes / (heads * sectors * SECTOR));
+  LOGICAL_GEOMETRY.updateIn(file, hostOffset, { cylinders: Math.min(count, 2 ** 32 - 1) });
+}
+
+/**
+ * A static image with a slot for every entry. No writer takes a new slot in it, so its count may
+ * stay at the most that VirtualBox opens while a resize has moved blocks past that.
+ */
+export function isComplete(file: HostFile, header: Header): boolean {
+  if (header.kind !== 'static') return false;
+  const blocks = new BlockMap(file, geometryOf(file, header), new TableCache());
+  for (const { entry } of blocks.runs()) if (!blocks.isData(entry)) return false;
+  return true;
+}
+
 export function geometryOf(file: HostFile, header: Header): BlockGeometry {
   const slotBytes = header.blockExtraBytes + header.blockBytes;
   const layout = header.majorVersion === 0 ? HEADER_0 : HEADER;
@@ -157,7 +188,9 @@ export function geometryOf(file: HostFile, header: Header): BlockGeometry {
     zeroEntry: ZERO_BLOCK,
     // VirtualBox refuses an image that counts more allocated blocks than its map has entries.
     mostSlots: header.blocks,
-    recordSlots(blocksAllocated) {
+    recordSlots(slots) {
+      const isCapped = slots > header.blocks && isComplete(file, header);
+      const blocksAllocated = isCapped ? header.blocks : slots;
       if (layout.readFrom(file, PRE_HEADER.bytes).blocksAllocated === blocksAllocated) return;
       layout.updateIn(file, PRE_HEADER.bytes, { blocksAllocated });
     },

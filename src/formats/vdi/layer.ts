@@ -3,7 +3,15 @@ import type { HostFile } from '../../host/host-file.js';
 import { BlockMap } from '../block-map.js';
 import { BlockSpace } from '../block-space.js';
 import type { Layer, NewParent, OpenContext, Resizing } from '../format.js';
-import { FREE_BLOCK, geometryOf, newUuid, readHeader, updateHeader, ZERO_BLOCK } from './header.js';
+import {
+  FREE_BLOCK,
+  geometryOf,
+  newUuid,
+  readHeader,
+  updateCylinders,
+  updateHeader,
+  ZERO_BLOCK,
+} from './header.js';
 import { doubtAboutParent, linkFields } from './parent.js';
 import { extendMap } from './resize.js';
 
@@ -87,12 +95,13 @@ export class VdiLayer implements Layer {
   prepareResize(size: number): Resizing {
     const { file, context } = this;
     this.space.finish();
-    const entries = extendMap(file, size, context.tableCache);
-    this.reload({ size, entries });
+    const growth = extendMap(file, size, context.tableCache);
+    this.reload({ size, entries: growth.blocks });
     return {
       commit: () => {
         this.space.finish();
-        updateHeader(file, { diskBytes: size, blocks: entries });
+        updateHeader(file, { diskBytes: size, ...growth });
+        updateCylinders(file);
         this.reload();
       },
     };

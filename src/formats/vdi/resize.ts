@@ -30,15 +30,16 @@ function planFor(header: Header, size: number): Plan {
 
 export function vetResize(file: HostFile, context: OpenContext, size: number): void {
   const header = readHeader(file);
-  const refusal = [
-    size < header.diskBytes && 'a VDI cannot shrink. Convert it to qcow2 or raw, and shrink that.',
-    header.kind === 'static' &&
-      'a static VDI has all its blocks in order right behind its map, and so cannot grow. ' +
-        'Make a dynamic one with "imgmount convert", and resize that.',
-  ].find(Boolean);
-  if (refusal) throw fileError('unsupported', file, refusal);
+  if (size < header.diskBytes) {
+    throw fileError(
+      'unsupported',
+      file,
+      'a VDI cannot shrink. Convert it to qcow2 or raw, and shrink that.',
+    );
+  }
   vetSize(file.path, size, header.blockBytes);
-  if (planFor(header, size).dataOffset > LARGEST_OFFSET) {
+  const { dataOffset } = planFor(header, size);
+  if (dataOffset > LARGEST_OFFSET) {
     throw fileError(
       'unsupported',
       file,
@@ -46,19 +47,43 @@ export function vetResize(file: HostFile, context: OpenContext, size: number): v
     );
   }
   new BlockMap(file, geometryOf(file, header), context.tableCache).surveyOrRefuse();
+  if (header.kind === 'static' && dataOffset !== header.dataOffset) {
+    context.notice(
+      `${file.path}: its first blocks move to make room for the map, so a tool that takes a static ` +
+        'VDI for a raw disk at an offset will misread it. To put them in order, run ' +
+        '"imgmount convert" with -o static=on.',
+    );
+  }
 }
 
-/** Gives the map free entries up to `size`, which the header does not count yet. Returns how many it has. */
-export function extendMap(file: HostFile, size: number, cache: TableCache): number {
+/** The counts that the header must get together with the new size. */
+export interface Growth {
+  readonly blocks: number;
+  /** Only where the new blocks have slots already. */
+  readonly blocksAllocated?: number;
+}
+
+/** Gives the map entries up to `size`, which the header does not count yet. */
+export function extendMap(file: HostFile, size: number, cache: TableCache): Growth {
   const header = readHeader(file);
   const plan = planFor(header, size);
   const load = (): BlockMap => new BlockMap(file, geometryOf(file, readHeader(file)), cache);
   const old = load();
   // Also makes the last slot whole, whose end may now become part of the disk.
-  const end = compact(old);
-  if (plan.dataOffset !== header.dataOffset) moveMap(old, plan, end);
-  load().set(header.blocks, plan.entries - header.blocks, FREE_BLOCK);
-  return plan.entries;
+  const oldEnd = compact(old);
+  if (plan.dataOffset !== header.dataOffset) moveMap(old, plan, oldEnd);
+  const added = plan.entries - header.blocks;
+  if (header.kind !== 'static') {
+    load().set(header.blocks, added, FREE_BLOCK);
+    return { blocks: plan.entries };
+  }
+  // Until the header counts them, the new slots are only a leak at the end of the file.
+  const { slotBytes } = old.geometry;
+  const used = (oldEnd - header.dataOffset) / slotBytes;
+  const end = plan.dataOffset + (used + added) * slotBytes;
+  if (end > file.size) file.truncate(end);
+  load().link(header.blocks, added, plan.dataOffset + used * slotBytes);
+  return { blocks: plan.entries, blocksAllocated: used + added };
 }
 
 /** The disk is the same before and after, and at every point between. */

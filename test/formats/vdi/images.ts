@@ -25,6 +25,9 @@ const FIELDS = {
   extraBytes: 380,
   blocks: 384,
   allocated: 388,
+  cylinders: 456,
+  heads: 460,
+  trackSectors: 464,
   logicalSectorBytes: 468,
 };
 const UUIDS = { uuid: 392, modified: 408, parentUuid: 424, parentModified: 440 };

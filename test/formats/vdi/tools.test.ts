@@ -20,7 +20,9 @@ import { interruptEverywhere } from '../../support/interruptions.js';
 import { Model } from '../../support/model.js';
 import { Recorder } from '../../support/power-loss.js';
 import { qemuCheck, qemuCompare, qemuImg, qemuIo } from '../../support/qemu.js';
+import { sevenZipCompare } from '../../support/seven-zip.js';
 import { expectSound } from '../../support/structure.js';
+import { damagedRanges, expectExactLoss } from './damage.js';
 import {
   expectChain,
   expectValid,
@@ -40,7 +42,9 @@ const bytesOf = (model) => model.read(0, model.size);
 
 function expectQemuReads(path, model) {
   qemuCheck('vdi', path);
-  qemuCompare('vdi', path, model.save(join(memoryFolder(), 'model.raw')));
+  const raw = model.save(join(memoryFolder(), 'model.raw'));
+  qemuCompare('vdi', path, raw);
+  sevenZipCompare('vdi', path, raw);
   expectValid(path);
 }
 
@@ -79,13 +83,44 @@ describe('check and repair', () => {
   test('damage is reported by guest range, and only "all" touches it', () => {
     const { path, model } = damaged();
     const before = fingerprint(dirname(path));
-    const report = checkImage(path, { repair: 'leaks' });
-    expect(report.damaged.map(({ offset }) => offset / BLOCK)).toEqual([2, 4, 6]);
+    checkImage(path, { repair: 'leaks' });
+    expect(damagedRanges(path, BLOCK)).toEqual([
+      [1, 2],
+      [2.5, 3],
+      [4, 5],
+      [6, 7],
+    ]);
     expect(fingerprint(dirname(path))).toEqual(before);
     const notices = [];
     checkImage(path, { repair: 'all', onNotice: (message) => notices.push(message) });
     expect(notices.join()).toMatch(/1 of .* are lost.*1 of .* past the end.*1 of .* now copies/);
     expectChain([path], bytesOf(model));
+  });
+
+  test.each([
+    ['a block', 1024 + 1.25 * BLOCK],
+    ['the map', 512 + 4 * 6],
+  ])('a file that ends inside %s loses exactly what check says', (_, fileBytes) => {
+    const { path, model } = small({ blocks: filled(4, 1, 2) });
+    fs.truncateSync(path, fileBytes);
+    expectExactLoss(path, model);
+  });
+
+  test('a file that ends inside its map is not repaired, and says so', () => {
+    const { path } = small({ blocks: filled(1) });
+    fs.truncateSync(path, 520);
+    const before = fingerprint(dirname(path));
+    const notices = [];
+    checkImage(path, { repair: 'all', onNotice: (message) => notices.push(message) });
+    expect(notices).toEqual([expect.stringMatching(/ends inside its table/)]);
+    expect(fingerprint(dirname(path))).toEqual(before);
+  });
+
+  test('a damaged entry past the end of the disk has no range', () => {
+    const { path } = small();
+    setFields(path, { sizeLow: 4 * BLOCK });
+    setEntry(path, 6, 99);
+    expect(checkImage(path)).toMatchObject({ corruptions: 1, damaged: [] });
   });
 
   test('a map sector that was zeroed is one finding', () => {
@@ -141,6 +176,21 @@ describe('create and convert', () => {
     expectChain([base.path, path], bytesOf(base.model.fill(100, 10, 50)));
   });
 
+  test('a block size that QEMU refuses gets a notice', () => {
+    const path = join(memoryFolder(), 'new.vdi');
+    const notices = [];
+    const onNotice = (message) => notices.push(message);
+    createImage(path, { size: 4 * MiB, onNotice });
+    createImage(path, {
+      size: 4 * MiB,
+      onNotice,
+      force: true,
+      formatOptions: { cluster_size: '2M' },
+    });
+    expect(notices).toEqual([expect.stringMatching(/blocks of 2 MiB, but QEMU does not/)]);
+    expect(() => qemuImg('info', path)).toThrow(/block size/);
+  });
+
   test('what a VDI cannot be is refused, and leaves no file', () => {
     const folder = memoryFolder();
     const raw = new Model(MiB).save(join(folder, 'base.raw'));
@@ -184,7 +234,7 @@ describe('resize', () => {
     expect(new Set(before.map(({ call }) => call))).toEqual(new Set(['sync']));
   });
 
-  test('shrinking, and growing a static or a cut-off image, are refused with the reason', () => {
+  test('shrinking, and growing a cut-off image, are refused with the reason', () => {
     const { path } = small({ blocks: filled(0) });
     const refusal = (by) => {
       const before = fingerprint(dirname(path));
@@ -195,8 +245,65 @@ describe('resize', () => {
     expect(refusal(-BLOCK)).toMatch(/cannot shrink/);
     fs.truncateSync(path, 2000);
     expect(refusal(BLOCK)).toMatch(/truncated/);
-    setFields(path, { type: 2 });
-    expect(refusal(BLOCK)).toMatch(/static/);
+  });
+
+  test.each([
+    ['in its room', 5 * MiB + 512, [0, 1, 2], []],
+    ['over its first block', 130 * MiB, [1, 0, 2], [expect.stringMatching(/first blocks move/)]],
+  ])('a static image grows its map %s, and has every block', (_, newSize, firstSlots, told) => {
+    const path = join(memoryFolder(), 'disk.vdi');
+    qemuImg('create', '-q', '-f', 'vdi', '-o', 'static=on', path, 2 * MiB);
+    qemuIo('vdi', path, ['write -P 1 0 4k', 'write -P 2 1M 4k']);
+    const notices = [];
+    resizeImage(path, { to: newSize }, { onNotice: (message) => notices.push(message) });
+    const { type, allocated, map } = headerOf(path);
+    expect([type, allocated, map.slice(0, 3), notices]).toEqual([
+      2,
+      Math.ceil(newSize / MiB),
+      firstSlots,
+      told,
+    ]);
+    expectQemuReads(path, new Model(newSize).fill(0, BLOCK, 1).fill(MiB, BLOCK, 2));
+  });
+
+  test('interrupted, a static image is the old disk or the new, and VirtualBox opens it', () => {
+    const { path, model } = small({ size: 2.5 * BLOCK, type: 2, blocks: filled(0, 1, 2) });
+    const grown = model.resized(130 * BLOCK);
+    const resize = (options) => resizeImage(path, { to: grown.size }, options);
+    interruptEverywhere(dirname(path), resize, (options) => {
+      expectSectorsFrom(withImage(path, { readOnly: true }, modelOf), [model, grown]);
+      expectSound(path, {}, { leaks: true });
+      const { allocated, blocks, map } = headerOf(path);
+      expect([allocated, map.includes(FREE)]).toEqual([blocks, false]);
+      resize(options);
+      expectValid(path);
+    });
+    expectChain([path], bytesOf(grown));
+  });
+
+  test('a static image that lacks a block counts every slot that a new block must avoid', () => {
+    const { path, model } = small({
+      size: 3 * BLOCK,
+      type: 2,
+      blocks: [LEAKED, LEAKED, ...filled(0, 1)],
+    });
+    setFields(path, { allocated: 3 });
+    expect(checkImage(path).corruptions).toBe(1);
+    resizeImage(path, { to: 5 * BLOCK });
+    expectChain([path], bytesOf(model.resized(5 * BLOCK)));
+  });
+
+  test('a logical geometry gets the cylinders that VirtualBox would give it', () => {
+    const { path } = small();
+    setFields(path, {
+      headerBytes: 400,
+      cylinders: 4,
+      heads: 2,
+      trackSectors: 8,
+      logicalSectorBytes: 512,
+    });
+    resizeImage(path, { to: 21 * BLOCK });
+    expect(headerOf(path)).toMatchObject({ cylinders: 10, heads: 2, trackSectors: 8 });
   });
 
   test('interrupted, a full child on a longer parent shows the old disk or the new', () => {

@@ -1,6 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { KiB, MiB } from '../../../src/units.js';
+import { sevenZipCompare } from '../../support/seven-zip.js';
 import { qemuVariant } from '../../support/variant.js';
 import { expectChain, expectValid, makeVdi, makeVersion0 } from './images.js';
 
@@ -17,11 +18,18 @@ const small = { unitBytes: 4 * KiB, spanBytes: 24 * KiB, hotspots: [0, 512 * KiB
 const size = 560 * KiB + 512;
 const some = (byte, ...indexes) => indexes.map((index, at) => [index, byte + at]);
 
+const andSevenZip = (judge) => (path, rawPath) => {
+  judge(path, rawPath);
+  sevenZipCompare('vdi', path, rawPath);
+};
+const fixed = qemuVariant(
+  'vdi, static',
+  [{ format: 'vdi', size: 64 * KiB, create: 'static=on' }],
+  large,
+);
+
 export const variants = [
-  {
-    ...qemuVariant('vdi, static', [{ format: 'vdi', size: 64 * KiB, create: 'static=on' }], large),
-    judgeCrashed,
-  },
+  { ...fixed, judge: andSevenZip(fixed.judge), judgeCrashed },
   {
     name: 'vdi, dynamic with blocks of 1 MiB',
     build: (folder) =>
@@ -32,7 +40,7 @@ export const variants = [
       }),
     ...large,
     hotspots: [MiB, 2 * MiB, 4 * MiB],
-    judge: judgeWith(),
+    judge: andSevenZip(judgeWith()),
     judgeCrashed,
   },
   {

@@ -158,6 +158,23 @@ describe('headers', () => {
     });
   });
 
+  test.each([
+    [0x100, 'dynamic'],
+    [0x10000, 'static'],
+    [0x20000, 'differencing'],
+  ])("VirtualBox's flag %i makes a normal image %s", (flags, variant) => {
+    const base = small({ blocks: [[0, 7]] });
+    const parent = variant === 'differencing' ? base : undefined;
+    const { path, model } = makeVdi(join(dirname(base.path), 'flagged.vdi'), {
+      size,
+      parent,
+      type: 1,
+    });
+    setFields(path, { flags });
+    expect(withImage(path, {}, ({ layers }) => layers[0].description.variant)).toBe(variant);
+    expectImage(path, model);
+  });
+
   test('a size that is no multiple of 512 is kept', () => {
     const { path, model } = small({ size: BLOCK + 100, blocks: [[1, 7]] });
     expectImage(path, model);
@@ -208,6 +225,13 @@ describe('parents', () => {
     write(base.path, 0, { allowParentWrite: true });
     expect(thrownBy(() => noticesOf(child.path)).code).toBe('parent-mismatch');
     expectImage(child.path, child.model.write(0, ones), { ignoreParentId: true });
+  });
+
+  test('copy-on-read keeps the modification UUID', () => {
+    const { child } = family('base.vdi', 'child.vdi');
+    const { modified } = headerOf(child.path);
+    withImage(child.path, { copyOnRead: true }, (disk) => readBytes(disk, 0, 1));
+    expect(headerOf(child.path)).toMatchObject({ modified, allocated: 2 });
   });
 
   test('a child that records no modification UUID takes its parent as it is', () => {
