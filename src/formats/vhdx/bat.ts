@@ -59,15 +59,18 @@ export class Bat {
   private places: { layout: HostLayout; bitmaps: Regions };
   private readonly headers: Headers;
   private readonly tables: Tables;
+  /** Nothing in the file speaks of a parent, so no damaged flag can be hiding one. */
+  private readonly standsAlone: boolean;
 
   constructor(
     readonly file: HostFile,
-    { headers, replay, regions, geometry }: Structure,
+    { headers, replay, regions, metadata, geometry }: Structure,
     cache: TableCache,
   ) {
     this.headers = headers;
     this.regions = regions;
     this.geometry = geometry;
+    this.standsAlone = geometry.kind !== 'differencing' && !metadata.has('parent locator');
     this.journal = new Journal(file, headers, replay);
     this.tables = new Tables(this.journal, cache);
     this.bitmaps = new SectorBitmaps(this.tables, 'lsb-first');
@@ -87,26 +90,36 @@ export class Bat {
   }
 
   /** As `Journal.start`. It leaves both headers and both region tables valid. */
-  startWriting(dataChanges: boolean): void {
-    this.journal.start(dataChanges);
+  startWriting(): void {
+    this.journal.start();
     if (this.regions.damagedAt !== undefined) writeRegionTables(this.journal, this.regions.bytes);
+  }
+
+  /** Fewer than the disk needs, if the file ends inside the BAT. */
+  get storedEntries(): number {
+    const stored = Math.max(this.journal.source.size - this.region.hostOffset, 0);
+    return Math.floor(Math.min(stored, this.geometry.batBytes) / BAT_ENTRY_BYTES);
+  }
+
+  get isCutOff(): boolean {
+    return this.storedEntries * BAT_ENTRY_BYTES < this.geometry.batBytes;
   }
 
   entry(index: number): number {
     const at = this.regions.bat.hostOffset + index * BAT_ENTRY_BYTES;
-    return entryFrom(this.tables.u32le(at), this.tables.u32le(at + 4));
+    return this.decode(this.tables.u32le(at), this.tables.u32le(at + 4));
   }
 
   /** The entries that are not zero, as they were at the last `sync`. */
   *entriesSet(): Generator<{ index: number; entry: number }> {
-    const { journal, region, geometry } = this;
+    const { journal, region } = this;
     for (const { start, bytes } of scanTable(
       journal.source,
       region.hostOffset,
-      geometry.batBytes,
+      this.storedEntries * BAT_ENTRY_BYTES,
     )) {
       for (let at = 0; at < bytes.length; at += BAT_ENTRY_BYTES) {
-        const entry = entryFrom(bytes.readUInt32LE(at), bytes.readUInt32LE(at + 4));
+        const entry = this.decode(bytes.readUInt32LE(at), bytes.readUInt32LE(at + 4));
         if (entry !== 0) yield { index: (start + at) / BAT_ENTRY_BYTES, entry };
       }
     }
@@ -169,6 +182,13 @@ export class Bat {
     }
   }
 
+  /** As in OpenVMM, a partly present block with no parent to show is fully present. */
+  private decode(low: number, high: number): number {
+    const entry = entryFrom(low, high);
+    const isWhole = this.standsAlone && stateOf(entry) === STATE.partlyPresent;
+    return isWhole ? offsetOf(entry) + STATE.present : entry;
+  }
+
   private findPlaces(): Bat['places'] {
     const { geometry, journal } = this;
     const layout = new HostLayout({
@@ -180,6 +200,7 @@ export class Bat {
     for (const { name, hostOffset, length } of this.parts) layout.add(name, length, [hostOffset]);
     const offsets = [];
     for (let chunk = 0; geometry.kind === 'differencing' && chunk < geometry.chunks; chunk++) {
+      if (geometry.bitmapIndex(chunk) >= this.storedEntries) break;
       const entry = this.entry(geometry.bitmapIndex(chunk));
       if (stateOf(entry) >= STATE.present) offsets.push(offsetOf(entry));
     }

@@ -19,7 +19,11 @@ export function inspect(
     findings.corruption(
       `the region table at byte ${regions.damagedAt} is not valid, or differs from the other`,
     );
-  if (lostLog) findings.corruption('the header names a log that has no valid sequence of entries');
+  if (lostLog) {
+    // Nothing says which pages the lost entries would have changed.
+    const guest = lostLog === 'broken' ? { offset: 0, length: bat.geometry.size } : undefined;
+    findings.corruption('the header names a log that has no valid sequence of entries', guest);
+  }
   const missing = missingPart(structure);
   if (missing) findings.pastEnd(missing);
   return new Survey(bat, findings, { progress: (done, total) => context.progress(done, total) });

@@ -18,7 +18,8 @@ import {
 import { newRegionTable, writeRegionTables } from './regions.js';
 import { HEADER_SECTION } from './structure.js';
 
-const LARGEST_LOG = 4 * GiB - MiB;
+/** The format allows nearly 4 GiB, but Microsoft's OpenVMM opens no more than this. */
+const LARGEST_LOG = GiB;
 
 export function vetSize(name: string, sectorBytes: number, size: number): void {
   if (size % sectorBytes !== 0 || size === 0) {
@@ -43,6 +44,13 @@ function defaultBlockSize({ size, parent }: CreateRequest): number {
   return (size > 32 * TiB ? 64 : size > 100 * GiB ? 32 : size > GiB ? 16 : 8) * MiB;
 }
 
+/** A sector size that is inherited, where a VHDX can have it. */
+function ifValid(sectorBytes: unknown): number | undefined {
+  return typeof sectorBytes === 'number' && isValidSectorSize(sectorBytes)
+    ? sectorBytes
+    : undefined;
+}
+
 function readOptions(request: CreateRequest): {
   parameters: Parameters & { physicalSectorBytes: number; diskId: string };
   logBytes: number;
@@ -53,18 +61,17 @@ function readOptions(request: CreateRequest): {
   const blockBytes = options.size('block_size') || defaultBlockSize(request);
   const logBytes = options.size('log_size') ?? MiB;
   const marksZeros = options.flag('block_state_zero') ?? true;
-  const sectorBytes = options.size('logical_sector_size') ?? request.sectorBytes ?? SECTOR;
+  const sectorBytes = options.size('logical_sector_size') ?? ifValid(request.sectorBytes) ?? SECTOR;
   // A child is the same device to the guest as its parent.
   const { 'physical-sector-size': parentSector, 'virtual-disk-id': parentId } =
     parent?.description.details ?? {};
   const physicalSectorBytes =
-    options.size('physical_sector_size') ??
-    (typeof parentSector === 'number' ? parentSector : sectorBytes);
+    options.size('physical_sector_size') ?? ifValid(parentSector) ?? sectorBytes;
   options.done();
   if (!isValidBlockSize(blockBytes))
     throw options.invalid('block_size', 'use a power of two from 1M to 256M');
   if (logBytes === 0 || logBytes % MiB !== 0 || logBytes > LARGEST_LOG)
-    throw options.invalid('log_size', 'use a multiple of 1M below 4G');
+    throw options.invalid('log_size', 'use a multiple of 1M, up to 1G');
   if (!isValidSectorSize(sectorBytes))
     throw options.invalid('logical_sector_size', 'use 512 or 4096');
   if (!isValidSectorSize(physicalSectorBytes))
@@ -91,6 +98,11 @@ export function create(request: CreateRequest): void {
   const { parameters, logBytes, marksZeros } = readOptions(request);
   vetSize(name, parameters.sectorBytes, size);
   const locator = parent && encodeLocator(file, parent);
+  if (parameters.sectorBytes !== SECTOR && !parent) {
+    request.notice(
+      `${file.path}: Hyper-V opens sectors of ${parameters.sectorBytes} bytes, but QEMU does not. For QEMU, use qcow2 or raw.`,
+    );
+  }
   const geometry = new Geometry(parameters);
   const { kind, blocks, blockBytes } = geometry;
   const log = { hostOffset: endOf(HEADER_SECTION), length: logBytes };

@@ -50,13 +50,10 @@ export class Journal implements TableStore {
     return this.replay?.view ?? this.file;
   }
 
-  /** Must precede every other change of the file. `dataChanges` if the guest may see one. */
-  start(dataChanges: boolean): void {
+  /** Must precede every other change of the file. */
+  start(): void {
     const { headers } = this;
-    headers.update({
-      fileWriteGuid: randomUUID(),
-      dataWriteGuid: dataChanges ? randomUUID() : undefined,
-    });
+    headers.update({ fileWriteGuid: randomUUID() });
     this.replay?.apply();
     if (headers.fields.logGuid !== NO_GUID) headers.update({ logGuid: NO_GUID });
     this.replay = undefined;

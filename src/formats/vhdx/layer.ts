@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { wholeUnits, type Allocation, type Clearing, type Run } from '../../disk/driver.js';
 import type { TailSpace } from '../../disk/tail-space.js';
-import { corrupt, truncated } from '../../errors.js';
+import { corrupt, fileError, truncated } from '../../errors.js';
 import type { ZeroMode } from '../../host/file-io.js';
 import type { HostFile } from '../../host/host-file.js';
 import { alignDown, alignUp } from '../../units.js';
@@ -37,7 +37,14 @@ export class VhdxLayer implements Layer {
     this.granuleBytes = this.hasParent ? sectorBytes : blockBytes;
     this.bat = new Bat(file, this.structure, context.tableCache);
     const { lostLog } = this.structure;
-    if (lostLog === 'broken') throw corrupt(file, 'its log lacks entries that must be replayed');
+    if (lostLog === 'broken') {
+      throw fileError(
+        'corrupt',
+        file,
+        'its log lacks entries that must be replayed, so its last writes may be lost. To read it ' +
+          'as it is, copy it, and run "imgmount check --repair all" on the copy.',
+      );
+    }
     if (lostLog === 'empty') {
       context.notice(
         `${file.path}: it was not closed cleanly, and its log has nothing valid to replay. ` +
@@ -58,7 +65,7 @@ export class VhdxLayer implements Layer {
     }
     if (intoBlock + length > clusterBytes) {
       const step = state === STATE.present ? clusterBytes : 0;
-      const wanted = this.blocksFor(guestOffset, length);
+      const wanted = Math.min(this.blocksFor(guestOffset, length), bat.storedEntries - index);
       let count = 1;
       while (count < wanted && bat.entry(index + count) === entry + count * step) count++;
       length = Math.min(length, count * clusterBytes - intoBlock);
@@ -120,7 +127,12 @@ export class VhdxLayer implements Layer {
   startWriting(): void {
     const missing = missingPart(this.structure);
     if (missing) throw truncated(this.file, missing);
-    this.bat.startWriting(!this.context.keepId);
+    this.bat.startWriting();
+  }
+
+  startChanging(): void {
+    // Durable before any change, or a child could take a changed parent for its own.
+    if (!this.context.keepId) this.renewId();
   }
 
   sync(): void {

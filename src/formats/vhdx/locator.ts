@@ -16,6 +16,9 @@ const MOST_PAIRS = 256;
 const PATH_KEYS = ['relative_path', 'volume_path', 'absolute_win32_path'];
 /** Hyper-V sets the second to the id that a merge is about to give the parent. */
 const LINKAGE_KEYS = ['parent_linkage', 'parent_linkage2'];
+/** The spec's start of an absolute path. A Unix path follows it with no drive, volume or share. */
+const EXTENDED = '\\\\?';
+const WINDOWS_PATH = /^(\\\\\?\\)?([a-z]:|UNC\\|Volume\{|GLOBALROOT\\)|^\\\\[^?]/i;
 
 export type Locator = ReadonlyMap<string, string>;
 
@@ -57,7 +60,9 @@ export function parentLinkOf(file: HostFile, locator: Locator): ParentLink {
   const valuesOf = (keys: string[]): string[] => keys.flatMap((key) => locator.get(key) || []);
   const ids = valuesOf(LINKAGE_KEYS).map((value) => value.replace(/[{}]/g, '').toLowerCase());
   if (ids.length === 0) throw corrupt(file, 'its parent locator has no parent_linkage');
-  const names = valuesOf(PATH_KEYS);
+  const names = valuesOf(PATH_KEYS).map((name) =>
+    name.startsWith(EXTENDED) && !WINDOWS_PATH.test(name) ? name.slice(EXTENDED.length) : name,
+  );
   return {
     // An unused second linkage is all zeros.
     ids: ids.filter((id, index) => index === 0 || id !== NO_GUID),
@@ -77,15 +82,18 @@ export function encodeLocator(file: HostFile, parent: NewParent, old?: Locator):
       `a VHDX can only have another VHDX as its parent, and ${parent.name} is none. Use qcow2 for the child.`,
     );
   }
-  const pairs = new Map(old);
+  // The spec allows no empty key or value.
+  const pairs = new Map([...(old ?? [])].filter(([key, value]) => key && value));
   pairs.delete('parent_linkage2');
   pairs.set('parent_linkage', `{${id}}`);
   const isFar = isAbsolute(parent.name);
   const path = isFar ? relative(dirname(file.path), parent.name) : parent.name;
   pairs.set('relative_path', backslashed(/^\.\.?\//.test(path) ? path : `./${path}`));
   // Ours has no drive and is of no use to Windows, so it never replaces one that is.
-  const knownToWindows = /^(\\\\|[a-z]:)/i.test(pairs.get('absolute_win32_path') ?? '');
-  if (isFar && !knownToWindows) pairs.set('absolute_win32_path', backslashed(parent.name));
+  if (!WINDOWS_PATH.test(pairs.get('absolute_win32_path') ?? '')) {
+    if (isFar) pairs.set('absolute_win32_path', EXTENDED + backslashed(parent.name));
+    else pairs.delete('absolute_win32_path');
+  }
 
   const table = Buffer.alloc(entryOffset(pairs.size));
   HEADER.patch(table, { locatorType: VHDX_PARENT, keyValueCount: pairs.size });

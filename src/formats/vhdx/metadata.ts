@@ -34,6 +34,9 @@ const ITEMS = {
   'logical sector size': '8141bf1d-a96f-4709-ba47-f233a8faab5f',
   'physical sector size': 'cda348c7-445d-4471-9cc9-e9885251c556',
   'parent locator': 'a8d35f2d-b30b-454d-abf7-d3d84834ab0c',
+  // OpenVMM knows these two, which the spec lacks. They do not change the disk's bytes.
+  'CHS parameters': 'da02d7bc-3d3a-423c-ac88-2a36ab21479b',
+  'PMEM label storage area': '10e1ae8a-4b7e-4169-a40f-cd70de928393',
 } as const;
 type ItemName = keyof typeof ITEMS;
 /** Hyper-V removes this item when it has finished making a file. */
@@ -88,6 +91,10 @@ export class Metadata {
       throw corrupt(file, 'two of its metadata items overlap');
     }
     this.parameters = this.readParameters();
+  }
+
+  has(name: ItemName): boolean {
+    return this.systemItems.has(ITEMS[name]);
   }
 
   read(name: ItemName, leastBytes = 0): Buffer {
@@ -167,7 +174,7 @@ export class Metadata {
   }
 
   private optional<Value>(name: ItemName, field: Field<Value>): Value | undefined {
-    return this.systemItems.has(ITEMS[name]) ? this.value(name, field) : undefined;
+    return this.has(name) ? this.value(name, field) : undefined;
   }
 
   private readParameters(): Parameters {

@@ -6,22 +6,34 @@ import type { CheckContext, RepairLevel } from '../format.js';
 import { Bat, offsetOf, STATE, stateOf } from './bat.js';
 import { inspect } from './check.js';
 import { endOf } from './fields.js';
-import { releaseSpace } from './space.js';
+import { findSpace, releaseSpace } from './space.js';
 import { readStructure } from './structure.js';
 import { Survey, type Fault } from './survey.js';
 
 export function repair(file: HostFile, context: CheckContext, level: RepairLevel): void {
   const structure = readStructure(file);
   const bat = new Bat(file, structure, context.tableCache);
-  const { corruptions } = inspect(bat, structure, context, new Findings()).findings;
+  const { findings, stale } = inspect(bat, structure, context, new Findings());
+  const { corruptions } = findings;
   if (corruptions > 0 && level === 'leaks') return;
-  // The guest's data stays as it is, and so does the id that the image's children know it by.
-  bat.startWriting(false);
+  if (bat.isCutOff) {
+    context.notice(
+      `${file.path}: it ends inside its BAT, so it is not repaired. Copy or download it again, or ` +
+        'save what is left with "imgmount convert --salvage".',
+    );
+    return;
+  }
+  // What could be read stays as it is, and so does the id that the image's children know it by.
+  bat.startWriting();
   if (structure.lostLog === 'broken') {
     context.notice(
       `${file.path}: its log could not be replayed, and was dropped. The last writes before the crash may be lost.`,
     );
   }
+  // Before the file grows, which could give a block the space that these name.
+  bat.grouped('batch', () => {
+    for (const index of stale) bat.set(index, 1, () => stateOf(bat.entry(index)));
+  });
   if (corruptions > 0) mendEntries(bat, context);
   releaseSpace(bat);
   file.sync();
@@ -83,6 +95,19 @@ function mendEntries(bat: Bat, context: CheckContext): void {
     shared.length,
     'shared their space with another, and now have a copy. One of each pair probably holds the wrong data.',
   );
+  if (geometry.kind === 'fixed' && lost.length > 0) replaceBlocks(bat, lost);
+}
+
+/** Gives dropped blocks new space that holds zeros, as a fixed image must not lose its blocks. */
+function replaceBlocks(bat: Bat, indexes: readonly number[]): void {
+  bat.journal.sync();
+  const space = findSpace(bat);
+  bat.grouped('batch', () => {
+    for (const index of indexes) {
+      const hostOffset = space.takeZeroed(bat.geometry.blockBytes);
+      bat.set(index, 1, () => hostOffset + STATE.present);
+    }
+  });
 }
 
 /** Gives a block a copy of the space that it shares, so that a write to one cannot change another. */

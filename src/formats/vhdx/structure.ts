@@ -1,4 +1,4 @@
-import { corrupt, fileError, truncated } from '../../errors.js';
+import { corrupt, fileError } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { MiB } from '../../units.js';
 import { endOf, NO_GUID, overlaps, type Span } from './fields.js';
@@ -39,7 +39,6 @@ export function readStructure(file: HostFile): Structure {
   if (geometry.batBytes > regions.bat.length) {
     throw corrupt(file, `its BAT is too small for a disk of ${geometry.size} bytes`);
   }
-  if (regions.bat.hostOffset + geometry.batBytes > source.size) throw truncated(file, 'its BAT');
   return { headers, replay, lostLog, source, regions, metadata, geometry };
 }
 

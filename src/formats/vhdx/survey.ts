@@ -1,6 +1,7 @@
 import { scanTable } from '../../disk/table-scan.js';
 import { hasCode } from '../../errors.js';
-import { MiB } from '../../units.js';
+import { alignDown, alignUp, MiB } from '../../units.js';
+import { ContestedSpace } from '../contested-space.js';
 import { Findings, type GuestRange } from '../findings.js';
 import type { CheckContext } from '../format.js';
 import { SpaceCensus } from '../space-census.js';
@@ -26,7 +27,10 @@ export interface SurveyOptions {
 export class Survey {
   /** Where the last part or block ends. The file may end sooner, with the disk, inside a block. */
   end = 0;
+  /** Entries of blocks that are not present, whose old space is now outside the file or another's. */
+  readonly stale: number[] = [];
   private readonly census: SpaceCensus;
+  private readonly contested: ContestedSpace;
   private allocated = 0;
 
   constructor(
@@ -37,8 +41,9 @@ export class Survey {
     const { geometry } = bat;
     const { blocks, blockBytes } = geometry;
     this.census = new SpaceCensus(bat.journal.source, MiB);
+    this.contested = new ContestedSpace(blockBytes);
     for (const part of bat.parts) this.claim(part);
-    const kept: number[] = [];
+    const kept: { index: number; hostOffset: number }[] = [];
     let visited = 0;
     for (const { index, entry } of bat.entriesSet()) {
       const chunk = geometry.chunkAt(index);
@@ -46,12 +51,16 @@ export class Survey {
       if (visited++ % 4096 === 0) options.progress?.(Math.min(block, blocks), blocks);
       if (index === geometry.bitmapIndex(chunk)) this.visitBitmap(chunk, entry);
       else if (block >= blocks) continue;
-      else if (keepsSpace(entry)) kept.push(offsetOf(entry));
+      else if (keepsSpace(entry)) kept.push({ index, hostOffset: offsetOf(entry) });
       else if (stateOf(entry) > STATE.unmapped) this.visitBlock(block, entry);
     }
+    this.reportRivals();
+    if (bat.isCutOff) this.reportLostEntries();
     // Nothing reads these, so they come last and cannot make a live block look shared.
-    for (const hostOffset of kept) {
-      if (hostOffset < bat.journal.source.size) this.claim({ hostOffset, length: blockBytes });
+    for (const { index, hostOffset } of kept) {
+      const { size } = bat.journal.source;
+      const isOwn = hostOffset < size && this.claim({ hostOffset, length: blockBytes });
+      if (!isOwn || hostOffset + blockBytes > alignUp(size, MiB)) this.stale.push(index);
     }
     findings.figures['total-clusters'] = blocks;
     findings.figures['allocated-clusters'] = this.allocated;
@@ -72,6 +81,10 @@ export class Survey {
       );
     for (const gap of this.gaps()) {
       if (!scanTable(source, gap.hostOffset, gap.length).next().done) report(gap);
+    }
+    if (this.stale.length > 0) {
+      const what = `${this.stale.length} unused blocks name space that is not theirs`;
+      this.findings.leak(`${what}, which OpenVMM refuses to open`, this.stale.length);
     }
     const end = this.neededEnd(SPARE_BYTES);
     if (source.regular && source.size > end) report({ hostOffset: end, length: source.size - end });
@@ -101,9 +114,10 @@ export class Survey {
     return Math.max(this.end, partBytes + fixedBytes + spareBytes);
   }
 
-  private claim(span: Span): void {
-    this.census.claim(span.hostOffset, span.length);
+  /** False if some of it was claimed before. */
+  private claim(span: Span): boolean {
     this.end = Math.max(this.end, endOf(span));
+    return this.census.claim(span.hostOffset, span.length);
   }
 
   private guestRange(block: number, count: number): GuestRange {
@@ -112,13 +126,105 @@ export class Survey {
     return { offset, length: Math.min(count * blockBytes, size - offset) };
   }
 
+  /** From the first to the last byte that a reader takes from a block's space, after some bytes. */
+  private readRange(block: number, entry: number, skippedBytes = 0): GuestRange | undefined {
+    const { bat } = this;
+    const { geometry } = bat;
+    const { sectorBytes } = geometry;
+    const whole = this.guestRange(block, 1);
+    const start = whole.offset + skippedBytes;
+    const end = whole.offset + whole.length;
+    const chunk = geometry.chunkOf(block);
+    if (!this.isPartial(entry) || this.bitmapProblem(chunk))
+      return { offset: start, length: end - start };
+    const bitmapOffset = bat.bitmapOffset(chunk) as number;
+    let range: GuestRange | undefined;
+    for (let at = alignDown(start, sectorBytes); at < end;) {
+      const { set, count } = bat.bitmaps.run(
+        bitmapOffset,
+        geometry.bitOf(at),
+        (end - at) / sectorBytes,
+      );
+      const offset = range?.offset ?? Math.max(at, start);
+      at += count * sectorBytes;
+      if (set) range = { offset, length: at - offset };
+    }
+    return range;
+  }
+
+  private isPartial(entry: number): boolean {
+    return stateOf(entry) === STATE.partlyPresent && this.bat.geometry.kind === 'differencing';
+  }
+
+  /** Reports the blocks that looked sound, until another turned out to lie on them or their bitmap. */
+  private reportRivals(): void {
+    const { bat, contested, findings } = this;
+    const { geometry } = bat;
+    if (contested.isEmpty) return;
+    if (contested.overflowed) {
+      return findings.corruption('too many blocks overlap', this.guestRange(0, geometry.blocks));
+    }
+    for (const { index, entry } of bat.entriesSet()) {
+      const chunk = geometry.chunkAt(index);
+      const block = index - chunk;
+      const isBlock = index !== geometry.bitmapIndex(chunk) && block < geometry.blocks;
+      if (!isBlock || stateOf(entry) < STATE.present) continue;
+      const guest = this.guestRange(block, 1);
+      const what = `the block for guest offset ${guest.offset}`;
+      const hasBitmap = this.isPartial(entry) && !this.bitmapProblem(chunk);
+      if (hasBitmap && contested.rivals(index, bat.bitmapOffset(chunk) as number, BITMAP_BYTES)) {
+        findings.corruption(`${what} has a sector bitmap on which a block lies`, guest);
+      } else if (contested.rivals(index, offsetOf(entry), guest.length)) {
+        findings.corruption(
+          `${what} has space that a later block maps too`,
+          this.readRange(block, entry),
+        );
+      }
+    }
+  }
+
+  private reportLostEntries(): void {
+    const { geometry, storedEntries } = this.bat;
+    const first = storedEntries - geometry.chunkAt(storedEntries);
+    // Past the last block's entry there is only that of its bitmap.
+    if (first >= geometry.blocks) return;
+    this.findings.pastEnd('some of its BAT', this.guestRange(first, geometry.blocks));
+  }
+
+  /** Claims a block's space. False, with a finding, unless it is inside the file and its own. */
+  private claimBlock(block: number, entry: number): boolean {
+    const { bat, findings } = this;
+    const { geometry, layout } = bat;
+    const guest = this.guestRange(block, 1);
+    const hostOffset = offsetOf(entry);
+    const storedBytes = Math.max(bat.journal.source.size - hostOffset, 0);
+    const metadata = layout.overlap(hostOffset, guest.length);
+    const isShared = !this.census.claim(hostOffset, geometry.blockBytes);
+    if (!metadata && !isShared && storedBytes >= guest.length) return true;
+    const what = `the data for guest offset ${guest.offset}, at byte ${hostOffset},`;
+    const isOnlyCut = !metadata && !isShared;
+    // A block that starts on a part is the wrong one for sure, and puts no other in doubt.
+    if (!isOnlyCut && !this.isOnPart(hostOffset))
+      this.contested.add(geometry.blockIndex(block), hostOffset);
+    // The metadata may be its own bitmap, whose bits then say nothing.
+    const range = metadata ? guest : this.readRange(block, entry, isShared ? 0 : storedBytes);
+    if (storedBytes < guest.length) findings.pastEnd(what, range);
+    else
+      findings.corruption(`${what} ${metadata ? `lies on ${metadata}` : 'is mapped twice'}`, range);
+    return false;
+  }
+
+  private isOnPart(hostOffset: number): boolean {
+    return this.bat.parts.some((part) => overlaps(part, { hostOffset, length: 1 }));
+  }
+
   private visitBitmap(chunk: number, entry: number): void {
     const { bat, findings } = this;
     const { geometry } = bat;
     // Nothing reads a bitmap without a parent, and some versions of QEMU leave stray entries there.
     if (geometry.kind !== 'differencing' || stateOf(entry) === STATE.notPresent) return;
     const problem = this.bitmapProblem(chunk);
-    if (!problem) return this.claim({ hostOffset: offsetOf(entry), length: BITMAP_BYTES });
+    if (!problem) return void this.claim({ hostOffset: offsetOf(entry), length: BITMAP_BYTES });
     const what = `the sector bitmap of chunk ${chunk}`;
     if (problem === 'truncated') findings.pastEnd(what);
     else findings.corruption(`${what} has an invalid state or overlaps other metadata`);
@@ -148,12 +254,10 @@ export class Survey {
     const guest = this.guestRange(block, 1);
     const state = stateOf(entry);
     const hostOffset = offsetOf(entry);
-    const isPartial = state === STATE.partlyPresent && geometry.kind === 'differencing';
-    const sound = this.census.claimData(hostOffset, geometry.blockBytes, guest, layout, findings);
+    const isPartial = this.isPartial(entry);
+    const sound = this.claimBlock(block, entry);
     // Where a block and a bitmap collide, either entry may be the wrong one.
-    const isOnPart = (): boolean =>
-      bat.parts.some((part) => overlaps(part, { hostOffset, length: 1 }));
-    if (!sound && (hostOffset >= size || isOnPart())) return 'lost';
+    if (!sound && (hostOffset >= size || this.isOnPart(hostOffset))) return 'lost';
     this.end = Math.max(this.end, hostOffset + geometry.blockBytes);
     const what = `the block for guest offset ${guest.offset}`;
     if (state !== STATE.present && !isPartial) {

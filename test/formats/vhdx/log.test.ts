@@ -193,6 +193,7 @@ test('a log without any entry gets a notice, and one that lacks its tail is refu
   expect(notices.join()).toContain('nothing valid to replay');
   writeLog(path, [filling(0, 1, { at: 2, tail: 0 })]);
   expect(thrownBy(() => expectImage(path, model)).message).toContain('its log lacks entries');
+  expect(checkImage(path).damaged).toMatchObject([{ offset: 0, length: model.size }]);
   expect(checkImage(path, { repair: 'all' })).toMatchObject({
     corruptionsFixed: 1,
     corruptions: 0,

@@ -64,7 +64,7 @@ test('only blocks and sectors that are not present show the parent', () => {
   });
 });
 
-test.each([4, 5, partial])(
+test.each([4, 5])(
   'a block in state %i without a parent is an error, and its neighbours are not',
   (state) => {
     const { path, model } = disk({ blocks: { 0: [present, SOME], 1: [present, SOME] } });
@@ -77,6 +77,26 @@ test.each([4, 5, partial])(
     });
   },
 );
+
+test('a partly present block is whole without a parent, unless a locator hints at one', () => {
+  const { path, model } = disk();
+  setEntry(path, 0, 4 * MiB + partial);
+  expectImage(path, model);
+  expectSound(path);
+  const orphan = child((id) => ({ parent_linkage: id }), { blocks: { 0: [partial, SOME] } });
+  patchFile(orphan.path, METADATA + 64 * KiB + 4, u32(0));
+  expect(thrownBy(() => expectImage(orphan.path, orphan.model)).message).toContain(
+    'invalid state 7',
+  );
+});
+
+test.each([
+  ['CHS', 'da02d7bc-3d3a-423c-ac88-2a36ab21479b'],
+  ['PMEM', '10e1ae8a-4b7e-4169-a40f-cd70de928393'],
+])("Microsoft's %s item may be required", (_, id) => {
+  const { path, model } = disk({ items: [[id, 6, Buffer.alloc(12, 1)]] });
+  expectImage(path, model);
+});
 
 test('a partly present block without a bitmap is an error', () => {
   const { path } = child((id) => ({ parent_linkage: id, relative_path: 'base.vhdx' }), {

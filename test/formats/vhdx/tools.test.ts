@@ -23,8 +23,10 @@ import { interruptEverywhere } from '../../support/interruptions.js';
 import { libvhdiCompare } from '../../support/libvhdi.js';
 import { Model } from '../../support/model.js';
 import { qemuCheck, qemuImg, qemuIo } from '../../support/qemu.js';
+import { sevenZipCompare } from '../../support/seven-zip.js';
 import { expectSound } from '../../support/structure.js';
 import { overriding } from '../../support/wrapped-io.js';
+import { damagedRanges, expectExactLoss } from '../vdi/damage.js';
 import {
   BAT,
   entryOf,
@@ -113,7 +115,8 @@ describe('create', () => {
         },
       });
       withImage(path, {}, (disk) => writeBytes(disk, MiB + 5000, X));
-      libvhdiCompare([path, parent.path], saved(parent.model.write(MiB + 5000, X)));
+      const raw = saved(parent.model.write(MiB + 5000, X));
+      libvhdiCompare([path, parent.path], raw);
     },
   );
 
@@ -123,6 +126,11 @@ describe('create', () => {
     fs.mkdirSync(deep, { recursive: true });
     createImage(join(deep, 'snap.avhdx'), { parent: parent.path });
     expectImage(join(deep, 'snap.avhdx'), parent.model);
+    // The spec requires this start of an absolute path.
+    const absolute = `absolute_win32_path\\\\?${parent.path.replaceAll('/', '\\')}`;
+    expect(peek(join(deep, 'snap.avhdx'), METADATA, MiB).includes(absolute, 0, 'utf16le')).toBe(
+      true,
+    );
     fs.renameSync(join(deep, 'snap.avhdx'), join(deep, '..', 'snap.avhdx'));
     expectImage(join(deep, '..', 'snap.avhdx'), parent.model);
   });
@@ -132,7 +140,7 @@ describe('create', () => {
     [{ size: MiB + 512, formatOptions: { logical_sector_size: '4096' } }, 'sectors of 4096 bytes'],
     [{ size: 65 * TiB }, 'at most 64 TiB'],
     [{ size: MiB, formatOptions: { block_size: '512K' } }, 'block_size'],
-    [{ size: MiB, formatOptions: { log_size: '4G' } }, 'log_size'],
+    [{ size: MiB, formatOptions: { log_size: '1025M' } }, 'up to 1G'],
     [{ size: MiB, formatOptions: { logical_sector_size: '1024' } }, '512 or 4096'],
     [{ parent: 'base.vhdx', formatOptions: { subformat: 'fixed' } }, 'cannot be fixed'],
     [
@@ -157,6 +165,21 @@ test('convert flattens a chain, and keeps its sector size', async () => {
   await convertImage(path, output);
   expect(descriptionOf(output)).toMatchObject({ variant: 'dynamic', sectorBytes: 4096 });
   libvhdiCompare([output], saved(model));
+  sevenZipCompare('vhdx', output, saved(model));
+});
+
+test.each([
+  [{}, []],
+  [{ subformat: 'fixed' }, []],
+  [{ logical_sector_size: '4096' }, [expect.stringMatching(/4096 bytes, but QEMU does not/)]],
+])('7-Zip reads what convert and resize make with %o', async (formatOptions, told) => {
+  const { path, model } = base();
+  const output = join(memoryFolder(), 'flat.vhdx');
+  const notices = [];
+  await convertImage(path, output, { formatOptions, onNotice: (notice) => notices.push(notice) });
+  expect(notices).toEqual(told);
+  resizeImage(output, { to: 17 * MiB });
+  sevenZipCompare('vhdx', output, saved(model.resized(17 * MiB)));
 });
 
 describe('resize', () => {
@@ -259,6 +282,7 @@ test('commit moves a checkpoint into its parent and relinks it, and can be run a
   expectQemuReads(parent.path, saved(model));
   // libvhdi takes the start of the file for the bitmap that an empty child lacks.
   libvhdiCompare(chain, saved(model), [{ offset: 2 * MiB, length: MiB }]);
+  sevenZipCompare('vhdx', path, saved(model));
 });
 
 test('commit into a distant parent keeps the path that Windows knows it by', () => {
@@ -358,6 +382,81 @@ describe('check and repair', () => {
     },
   );
 
+  test('both blocks that share their space are in doubt, and no other', () => {
+    const { path } = base();
+    setEntry(path, 4, 4 * MiB + present);
+    expect(damagedRanges(path, MiB)).toEqual([
+      [0, 1],
+      [4, 5],
+    ]);
+  });
+
+  test('a block on a sector bitmap puts the blocks of that bitmap in doubt', () => {
+    const { path } = childOf(base(), { blocks: { 0: [partial, SOME], 2: [present, SOME] } });
+    setEntry(path, 4, entryOf(path, 4096).offset + present);
+    expect(damagedRanges(path, MiB)).toEqual([
+      [0, 1],
+      [4, 5],
+    ]);
+  });
+
+  test.each([
+    ['a block', 5 * MiB + 5000],
+    ['the BAT', BAT + 4 * 8],
+  ])('a file that ends inside %s loses exactly what check says', (_, fileBytes) => {
+    const { path, model } = base({ blocks: { 0: [present, SOME], 2: [present, SOME] } });
+    fs.truncateSync(path, fileBytes);
+    expectExactLoss(path, model);
+  });
+
+  test('a cut-off child loses only the sectors that it has', () => {
+    const blocks = { 0: [partial, [512, 4096]], 2: [partial, [8192, 1024]] };
+    const { path, model } = childOf(base(), { blocks });
+    fs.truncateSync(path, entryOf(path, 0).offset + 1000);
+    expectExactLoss(path, model);
+  });
+
+  test('a file that ends inside its BAT is neither written nor repaired', () => {
+    const { folder, path } = base();
+    fs.truncateSync(path, BAT + 4 * 8);
+    const before = fingerprint(folder);
+    const notices = [];
+    checkImage(path, { repair: 'all', onNotice: (notice) => notices.push(notice) });
+    expect(notices).toEqual([expect.stringMatching(/ends inside its BAT/)]);
+    expect(thrownBy(() => withImage(path, {}, (disk) => writeBytes(disk, 3 * MiB, X))).code).toBe(
+      'truncated',
+    );
+    expect(fingerprint(folder)).toEqual(before);
+  });
+
+  test("an unmapped block gives up space that is another's or outside the file, as OpenVMM requires", () => {
+    const { path, model } = base();
+    setEntry(path, 3, 4 * MiB + STATE.unmapped);
+    setEntry(path, 4, 9 * MiB + STATE.undefined);
+    expect(checkImage(path, { repair: 'leaks' })).toMatchObject({
+      leaksFixed: 2,
+      leaks: 0,
+      damaged: [],
+    });
+    expect([3, 4].map((index) => entryOf(path, index).offset)).toEqual([0, 0]);
+    expectQemuReads(path, saved(model));
+  });
+
+  test('a fixed image gets new space for the blocks that it lost, and that can be interrupted', () => {
+    const { folder, path, model } = base({ fixed: true, size: 3 * MiB });
+    setEntry(path, 1, 9 * MiB + present);
+    model.zero(MiB, MiB);
+    const repair = (options) => checkImage(path, { ...options, repair: 'all' });
+    interruptEverywhere(folder, repair, () => {
+      withImage(path, { readOnly: true }, (disk) => {
+        if (damagedRanges(path).length === 0) expectSectorsFrom(modelOf(disk), [model]);
+        else expect(thrownBy(() => readBytes(disk, MiB, 1)).code).toBe('truncated');
+      });
+    });
+    expect(entryOf(path, 1)).toEqual({ state: present, offset: 5 * MiB });
+    expectQemuReads(path, saved(model));
+  });
+
   test('a cut-off file keeps what it has, and can be written after a repair', () => {
     const { path, model } = base();
     fs.truncateSync(path, 5 * MiB + 4 * KiB);
@@ -397,7 +496,7 @@ describe('check and repair', () => {
     moveIntoLog(path, [BAT]);
     const [{ dataWriteGuid }] = headersOf(path);
     for (const at of [HEADERS[1], REGION_TABLES[0]]) patchFile(path, at, Buffer.alloc(512, 1));
-    expect(checkImage(path).corruptions).toBe(3);
+    expect(checkImage(path).corruptions).toBe(4);
     interruptEverywhere(
       folder,
       (options) => checkImage(path, { ...options, repair: 'all' }),

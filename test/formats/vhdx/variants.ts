@@ -1,6 +1,7 @@
 import { dirname, join } from 'node:path';
 import { GiB, KiB, MiB } from '../../../src/units.js';
 import { run } from '../../support/run.js';
+import { sevenZipCompare } from '../../support/seven-zip.js';
 import { qemuVariant } from '../../support/variant.js';
 import { BAT, moveIntoLog, STATE, writeVhdx } from './images.js';
 import { expectLibvhdiReads, expectQemuReplaysAlike } from './judges.js';
@@ -25,6 +26,8 @@ function chainVariant(name, layers, judged, shape) {
     judge(path, rawPath) {
       const chain = layers.map((_, depth) => pathOf(dirname(path), depth)).reverse();
       expectLibvhdiReads(chain, rawPath, judged, layers[0]);
+      // 7-Zip also knows a child's zeroed blocks, but can only read a disk whole.
+      if (layers[0].size < GiB) sevenZipCompare('vhdx', path, rawPath);
     },
     ...shape,
   };

@@ -1,10 +1,12 @@
 import * as fs from 'node:fs';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
+import { readBytes } from '../../../src/disk/disk.js';
 import { createImage } from '../../../src/tools/create.js';
 import { GiB, KiB, MiB, TiB } from '../../../src/units.js';
 import { expectImage, thrownBy, withImage, writeBytes } from '../../support/disks.js';
-import { diskUsage, memoryFolder, patchFile, readSparse } from '../../support/files.js';
+import { diskUsage, memoryFolder, patchFile, peek, readSparse } from '../../support/files.js';
+import { interruptEverywhere } from '../../support/interruptions.js';
 import { qemuIo } from '../../support/qemu.js';
 import { expectSound } from '../../support/structure.js';
 import { buildWithQemu } from '../../support/variant.js';
@@ -48,6 +50,34 @@ test('both write GUIDs change before the first write, in both headers, and only 
   expect(during.filter((guid) => before.includes(guid))).toEqual([]);
   expect(during.slice(0, 2)).toEqual(during.slice(2));
   expect(guids()).toEqual(during);
+});
+
+test('copy-on-read changes the FileWriteGuid, and only a later write the DataWriteGuid', () => {
+  const { path, model, chain } = child();
+  const [before] = headersOf(path);
+  withImage(path, { copyOnRead: true }, (disk) => {
+    readBytes(disk, 0, 1);
+    for (const header of headersOf(path)) {
+      expect(header.fileWriteGuid).not.toBe(before.fileWriteGuid);
+      expect(header.dataWriteGuid).toBe(before.dataWriteGuid);
+    }
+    writeBytes(disk, 0, X);
+  });
+  expect(headersOf(path).map(({ dataWriteGuid }) => dataWriteGuid)).not.toContain(
+    before.dataWriteGuid,
+  );
+  expectLibvhdiReads(chain, saved(model.write(0, X)), [0]);
+});
+
+test('no interruption leaves changed data under the old DataWriteGuid', () => {
+  const { path, id, model } = base();
+  const command = (options) =>
+    withImage(path, options, (disk) => writeBytes(disk, 0, Buffer.alloc(512)));
+  interruptEverywhere(dirname(path), command, () => {
+    const isChanged = !peek(path, 4 * MiB, 512).equals(model.read(0, 512));
+    const found = withImage(path, { readOnly: true }, ({ layers }) => layers[0].description.id);
+    expect(isChanged && found === id).toBe(false);
+  });
 });
 
 test('a small write into a block of 256 MiB leaves the rest a hole, far into a 64 TiB disk', () => {
