@@ -3,12 +3,21 @@ import { FlatDriver } from '../../disk/flat-driver.js';
 import { JoinedDriver } from '../../disk/joined-driver.js';
 import { corrupt, fileError, runAll } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
-import type { Description, Layer, OpenContext } from '../format.js';
-import { normalGuid, readDescriptor, type Descriptor, type Storage } from './descriptor.js';
+import type { Description, Layer, OpenContext, Resizing } from '../format.js';
+import { applySizeEdit, planSizeEdit, type SizeEdit } from './descriptor-edit.js';
+import {
+  normalGuid,
+  readDescriptor,
+  UNFINISHED,
+  type Descriptor,
+  type Storage,
+} from './descriptor.js';
 import { ExpandingDriver } from './expanding-driver.js';
 import { hasImageHeader, readHeader } from './header.js';
 
 const LONGEST_CHAIN = 1024;
+
+type PieceDriver = FlatDriver | ExpandingDriver;
 
 /** One file of a bundle. */
 export interface Piece {
@@ -19,7 +28,8 @@ export interface Piece {
 }
 
 export function describeBundle(file: HostFile): Description {
-  const { size, sectorBytes, storages, parents, top } = readDescriptor(file);
+  const descriptor = readDescriptor(file);
+  const { size, sectorBytes, storages, parents, top } = descriptor;
   const images = storages.flatMap((storage) => [...storage.images.values()]);
   const plain = images.some(({ type }) => type === 'Plain');
   const snapshots = [...parents.keys()].filter((guid) => guid !== top);
@@ -32,11 +42,15 @@ export function describeBundle(file: HostFile): Description {
     clusterBytes: storages[0]?.clusterBytes,
     parts: images.map(({ name }) => name),
     snapshots: snapshots.map((guid) => ({ id: guid, name: guid, size, ...unknown })),
-    readOnlyReason: [...parents.values()].includes(top)
-      ? `its top image ${top} is the parent of a snapshot, which writing would ruin. Use --overlay FILE.`
-      : undefined,
+    readOnlyReason: whyReadOnly(descriptor),
     details: { 'top-guid': top },
   };
+}
+
+function whyReadOnly({ parents, top, isProtected }: Descriptor): string | undefined {
+  if (isProtected) return 'its descriptor marks it as a read-only volume. Use --overlay FILE.';
+  if (![...parents.values()].includes(top)) return undefined;
+  return `its top image ${top} is the parent of a snapshot, which writing would ruin. Use --overlay FILE.`;
 }
 
 /** The GUIDs from the top, or from the chosen snapshot, down to the root. */
@@ -63,6 +77,7 @@ function chainOf(file: HostFile, { parents, top }: Descriptor, snapshot?: string
 export function openPieces(file: HostFile, context: OpenContext): Piece[][] {
   const descriptor = readDescriptor(file);
   if (descriptor.unsupported) throw fileError('unsupported', file, descriptor.unsupported);
+  if (descriptor.unfinished) context.notice(`${file.path}: ${UNFINISHED}.`);
   const opened = new Set<HostFile>();
   const openPiece = (storage: Storage, guid: string, depth: number): Piece => {
     const image = storage.images.get(guid);
@@ -103,46 +118,90 @@ function vetPiece({ file, storage }: Piece, mayEndEarly: boolean, context: OpenC
   }
 }
 
+/** The drivers of one layer's files. */
+function driversOf(pieces: readonly Piece[], context: OpenContext): PieceDriver[] {
+  return pieces.map(({ file, storage, plain, isTop }, index) => {
+    if (plain) return new FlatDriver(file, storage.size);
+    // A snapshot may hold more than the disk, which a resize must see in order to hide it.
+    const isOpenEnded = !isTop && index === pieces.length - 1;
+    return new ExpandingDriver(file, context, isOpenEnded ? Infinity : storage.size);
+  });
+}
+
 export function openBundle(file: HostFile, context: OpenContext): Layer {
-  const [top = [], ...others] = openPieces(file, context).map((pieces) =>
-    pieces.map(({ file: part, storage, plain }) =>
-      plain ? new FlatDriver(part, storage.size) : new ExpandingDriver(part, context, storage.size),
-    ),
-  );
+  const [top = [], ...others] = openPieces(file, context);
   return new BundleLayer(
-    top,
-    others.map((drivers) => new JoinedDriver(drivers)),
+    file,
+    top.at(-1) as Piece,
+    driversOf(top, context),
+    others.map((pieces) => new JoinedDriver(driversOf(pieces, context))),
   );
 }
 
 class BundleLayer extends JoinedDriver implements Layer {
-  /**
-   * A write in place starts no piece. The first one's mark stands for the disk, and bitmaps
-   * cannot wait; the other pieces are marked when their tables change.
-   */
-  private readonly startedAtOnce: Driver[];
+  /** A write in place starts no piece, so these are started here. */
+  private readonly startedHere = new Set<ExpandingDriver>();
 
   constructor(
-    drivers: readonly Driver[],
+    private readonly descriptorFile: HostFile,
+    private readonly lastPiece: Piece,
+    private readonly drivers: readonly PieceDriver[],
     readonly beneath: readonly Driver[],
   ) {
     super(drivers);
-    this.startedAtOnce = drivers.filter(
-      (driver, index) => driver instanceof ExpandingDriver && (index === 0 || driver.hasExtension),
-    );
   }
 
+  /** The first piece's mark stands for the disk. The others are marked when their tables change. */
   startWriting(): void {
-    for (const driver of this.startedAtOnce) driver.startWriting?.();
+    const [first] = this.drivers;
+    if (first instanceof ExpandingDriver) this.startPiece(first);
+  }
+
+  startChanging(): void {
+    for (const driver of this.drivers) {
+      if (!(driver instanceof ExpandingDriver) || !driver.hasExtension) continue;
+      this.startPiece(driver);
+      driver.startChanging();
+    }
   }
 
   override sync(): void {
     super.sync();
-    for (const driver of this.startedAtOnce) driver.sync();
+    for (const driver of this.startedHere) driver.sync();
   }
 
   override finishWriting(): void {
-    const steps = this.startedAtOnce.map((driver) => () => driver.finishWriting?.());
+    const steps = [...this.startedHere].map((driver) => () => driver.finishWriting());
     runAll([() => super.finishWriting(), ...steps]);
+  }
+
+  prepareResize(size: number): Resizing {
+    const { descriptorFile, drivers } = this;
+    const { file, storage } = this.lastPiece;
+    const edit = planSizeEdit(descriptorFile, size) as SizeEdit;
+    const last = drivers.at(-1) as PieceDriver;
+    const lastSize = size - storage.guestStart;
+    let resizing: Resizing | undefined;
+    if (last instanceof ExpandingDriver) {
+      this.startPiece(last);
+      resizing = last.prepareResize(lastSize, drivers.length === 1 ? edit.chs : undefined);
+    } else {
+      file.truncate(lastSize);
+      file.sync();
+      last.size = lastSize;
+    }
+    this.size = size;
+    return {
+      commit() {
+        // The file first: it may hold more than its descriptor says, but never less.
+        resizing?.commit();
+        applySizeEdit(descriptorFile, edit);
+      },
+    };
+  }
+
+  private startPiece(driver: ExpandingDriver): void {
+    this.startedHere.add(driver);
+    driver.startWriting();
   }
 }

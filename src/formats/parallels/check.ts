@@ -1,14 +1,21 @@
+import type { Run } from '../../disk/driver.js';
 import { hasCode } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { alignDown, alignUp } from '../../units.js';
-import { compact, mendEntries } from '../block-moves.js';
+import type { BlockMap } from '../block-map.js';
+import { compact, isBeyondRepair, mendEntries } from '../block-moves.js';
 import { Findings, type GuestRange } from '../findings.js';
 import type { CheckContext, RepairLevel } from '../format.js';
+import { checkBitmaps } from './bitmap-check.js';
 import { openPieces, type Piece } from './bundle.js';
+import { readDescriptor, UNFINISHED, type Storage } from './descriptor.js';
 import { HEADER, MARK } from './header.js';
-import { beginChanges, endChanges, loadImage, type ExpandingImage } from './image.js';
+import { beginWriting, endChanges, loadImage, type ExpandingImage } from './image.js';
 
 const HOST_BLOCK_BYTES = 4096;
+
+/** The file of a newer snapshot in the same storage. */
+type Cover = BlockMap | 'plain';
 
 /** As far as it can be: clusters of 63 sectors share their first and last host block with others. */
 function isHole(file: HostFile, hostOffset: number, length: number): boolean {
@@ -35,32 +42,12 @@ export function checkFile(file: HostFile, context: CheckContext, findings: Findi
   if (header.inUse === MARK.inUse) findings.leak('it is still marked as in use');
 }
 
-/** No guest data is in doubt: a bitmap lets go of its clusters before the first write. */
-function checkBitmaps(
-  { file, header, extension, blocks }: ExpandingImage,
-  findings: Findings,
-): void {
-  const clusters = new Set(extension.bitmapClusters);
-  if (clusters.size === 0) return;
-  const report = (hostOffset: number, where: string): void =>
-    findings.corruption(`a dirty bitmap's cluster at byte ${hostOffset} lies ${where}`);
-  for (const hostOffset of clusters) {
-    const metadata = blocks.layout.overlap(hostOffset, header.clusterBytes);
-    if (metadata) report(hostOffset, `on ${metadata}`);
-    else if (hostOffset + header.clusterBytes > file.size) report(hostOffset, 'outside the file');
-  }
-  for (const { entry } of blocks.runs()) {
-    const hostOffset = blocks.slotOf(entry);
-    if (clusters.has(hostOffset)) report(hostOffset, 'on guest data');
-  }
-}
-
 export function repairFile(file: HostFile, context: CheckContext, level: RepairLevel): void {
   const load = (): ExpandingImage => loadImage(file, context.tableCache);
-  const { header, extension } = load();
+  const { header, extension, blocks } = load();
   const findings = new Findings();
   checkFile(file, context, findings);
-  if (findings.corruptions + findings.leaks === 0) return;
+  if (findings.corruptions + findings.leaks === 0 || isBeyondRepair(blocks, context)) return;
   // What looks unused may be the cluster that a damaged entry has lost.
   if (findings.corruptions > 0 && level === 'leaks') return;
   if (extension.necessary !== undefined) {
@@ -75,16 +62,48 @@ export function repairFile(file: HostFile, context: CheckContext, level: RepairL
   });
   file.sync();
   mendEntries(load().blocks, context);
-  beginChanges(load(), context);
+  beginWriting(load(), context, 'outdate');
   compact(load().blocks, context);
   endChanges(file, header.inUse);
   file.sync();
+}
+
+/** The parts of a piece's range for which no newer snapshot has data, from the first to the last. */
+function shownThrough(covers: readonly Cover[], range: GuestRange): GuestRange | undefined {
+  const end = range.offset + range.length;
+  let shown: GuestRange | undefined;
+  for (let at = range.offset; at < end;) {
+    let length = end - at;
+    const isHidden = covers.some((cover) => {
+      const run = runIn(cover, at, length);
+      length = run.length;
+      return run.kind !== 'absent';
+    });
+    const offset = shown?.offset ?? at;
+    at += length;
+    if (!isHidden) shown = { offset, length: at - offset };
+  }
+  return shown;
+}
+
+/** Where a cover is damaged itself, it has a finding of its own, and a read goes no deeper. */
+function runIn(cover: Cover, guestOffset: number, length: number): Run {
+  if (cover === 'plain') return { kind: 'zero', length };
+  const { size, blockBytes } = cover.geometry;
+  if (guestOffset >= size) return { kind: 'absent', length };
+  try {
+    return cover.map(guestOffset, Math.min(length, size - guestOffset));
+  } catch (error) {
+    if (!hasCode(error, 'corrupt', 'truncated')) throw error;
+    return { kind: 'zero', length: Math.min(length, blockBytes - (guestOffset % blockBytes)) };
+  }
 }
 
 /** Passes on what is found in one file of a bundle, under its name and at its place in the disk. */
 class PieceFindings extends Findings {
   constructor(
     private readonly piece: Piece,
+    private readonly covers: readonly Cover[],
     private readonly whole: Findings,
   ) {
     super();
@@ -92,7 +111,10 @@ class PieceFindings extends Findings {
 
   override corruption(message: string, guest?: GuestRange): void {
     const { file, storage } = this.piece;
-    const range = guest && { offset: storage.guestStart + guest.offset, length: guest.length };
+    // A file may hold more than its storage.
+    const length = guest ? Math.min(guest.length, storage.size - guest.offset) : 0;
+    const shown = guest && shownThrough(this.covers, { offset: guest.offset, length });
+    const range = shown && { offset: storage.guestStart + shown.offset, length: shown.length };
     this.whole.corruption(`${file.path}: ${message}`, range);
   }
 
@@ -102,20 +124,20 @@ class PieceFindings extends Findings {
   }
 }
 
-function checkPiece(piece: Piece, context: CheckContext, whole: Findings): void {
+function checkPiece(
+  piece: Piece,
+  covers: readonly Cover[],
+  context: CheckContext,
+  whole: Findings,
+): void {
   const { file, storage } = piece;
-  const findings = new PieceFindings(piece, whole);
+  const findings = new PieceFindings(piece, covers, whole);
   if (piece.plain) {
     const missing = { offset: file.size, length: storage.size - file.size };
     if (missing.length > 0) findings.pastEnd('some of its data', missing);
     return;
   }
-  try {
-    checkFile(file, context, findings);
-  } catch (error) {
-    if (!hasCode(error, 'truncated')) throw error;
-    findings.pastEnd('its BAT', { offset: 0, length: storage.size });
-  }
+  checkFile(file, context, findings);
   for (const key of ['total-clusters', 'allocated-clusters'] as const) {
     if (piece.isTop) whole.figures[key] = (whole.figures[key] ?? 0) + (findings.figures[key] ?? 0);
   }
@@ -123,7 +145,14 @@ function checkPiece(piece: Piece, context: CheckContext, whole: Findings): void 
 
 /** Checks the files that make up the current disk, and no other branch of the snapshot tree. */
 export function checkBundle(file: HostFile, context: CheckContext, findings: Findings): void {
-  for (const piece of openPieces(file, context).flat()) checkPiece(piece, context, findings);
+  const covers = new Map<Storage, Cover[]>();
+  for (const piece of openPieces(file, context).flat()) {
+    const above = covers.get(piece.storage) ?? [];
+    checkPiece(piece, above, context, findings);
+    const cover = piece.plain ? 'plain' : loadImage(piece.file, context.tableCache).blocks;
+    covers.set(piece.storage, [...above, cover]);
+  }
+  if (readDescriptor(file).unfinished) findings.leak(UNFINISHED, 0);
 }
 
 export function repairBundle(file: HostFile, context: CheckContext, level: RepairLevel): void {
@@ -133,7 +162,7 @@ export function repairBundle(file: HostFile, context: CheckContext, level: Repai
       continue;
     }
     const findings = new Findings();
-    checkPiece(piece, context, findings);
+    checkPiece(piece, [], context, findings);
     if (findings.corruptions === 0) continue;
     const why = piece.plain ? 'nothing else holds its missing end' : 'a snapshot is only read';
     context.notice(`${piece.file.path}: it stays damaged, since ${why}.`);

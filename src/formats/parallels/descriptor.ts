@@ -2,10 +2,13 @@ import { corrupt } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { SECTOR } from '../../units.js';
 import type { Sample } from '../format.js';
+import { exceeds, type Chs } from './chs.js';
 import { XmlElement } from './xml.js';
 
 const ROOT = 'Parallels_disk_image';
 const NULL_GUID = '{00000000-0000-0000-0000-000000000000}';
+export const UNFINISHED =
+  'its last storage ends past the disk, as after an interrupted resize, which Parallels may refuse. Run "imgmount resize" again';
 export const DEFAULT_TOP_GUID = '{5fbaabe3-6958-40ff-92a7-860e329aab41}';
 
 export interface StoredImage {
@@ -27,6 +30,11 @@ export interface Storage {
 export interface Descriptor {
   readonly size: number;
   readonly sectorBytes: number | undefined;
+  readonly chs: Chs | undefined;
+  /** The last storage ends past the disk, as between the two last writes of a resize. */
+  readonly unfinished: boolean;
+  /** ploop's mark on a volume that must not be written. */
+  readonly isProtected: boolean;
   /** In order, and without gaps. */
   readonly storages: readonly Storage[];
   /** The GUID of each snapshot's parent, which the root does not have. */
@@ -46,23 +54,42 @@ export function normalGuid(text: string): string {
   return `{${text.replace(/[{}]/g, '').toLowerCase()}}`;
 }
 
-export function readDescriptor(file: HostFile): Descriptor {
-  const root = XmlElement.parse(file).one(ROOT);
+/** `content` stands for what the file holds. */
+export function readDescriptor(file: HostFile, content?: Buffer): Descriptor {
+  const root = XmlElement.parse(file, content).one(ROOT);
   const parameters = root.one('Disk_Parameters');
   const size = parameters.one('Disk_size').integer * SECTOR;
   const sectorBytes = parameters.optional('LogicSectorSize')?.integer;
-  const storages = readStorages(file, root.one('StorageData'), size);
+  const chs = readChs(parameters);
+  const data = root.one('StorageData');
+  const { storages, unfinished } = fitStorages(file, readStorages(file, data), size, chs);
   const snapshots = root.optional('Snapshots');
   const parents = readParents(file, snapshots?.all('Shot') ?? [], storages);
   const [onlyGuid = DEFAULT_TOP_GUID] = parents.size === 1 ? parents.keys() : [];
   return {
     size,
     sectorBytes: sectorBytes === 8 * SECTOR || sectorBytes === SECTOR ? sectorBytes : undefined,
+    chs,
+    unfinished,
+    isProtected: data.optional('Volume')?.optional('ReadOnly') !== undefined,
     storages,
     parents,
     top: normalGuid(snapshots?.optional('TopGUID')?.text || onlyGuid),
     unsupported: whyUnsupported(root, parameters),
   };
+}
+
+/** Reading needs no geometry, so one that is missing or malformed is no damage. */
+function readChs(parameters: XmlElement): Chs | undefined {
+  const valueOf = (name: string): number => Number(parameters.all(name)[0]?.text || NaN);
+  const chs = {
+    cylinders: valueOf('Cylinders'),
+    heads: valueOf('Heads'),
+    sectors: valueOf('Sectors'),
+  };
+  return Object.values(chs).every((value) => Number.isSafeInteger(value) && value >= 0)
+    ? chs
+    : undefined;
 }
 
 function whyUnsupported(root: XmlElement, parameters: XmlElement): string | undefined {
@@ -71,6 +98,9 @@ function whyUnsupported(root: XmlElement, parameters: XmlElement): string | unde
   // OpenVZ's ploop encrypts with dm-crypt, and names the key instead of an engine.
   if (engine !== NULL_GUID || encryption?.optional('KeyId')?.text) {
     return 'it is encrypted. Decrypt it with the tool that made it.';
+  }
+  if (root.one('StorageData').optional('Volume')?.optional('Parent')) {
+    return 'it is a ploop volume that was cloned from another, whose files it needs. Copy it out with ploop.';
   }
   const version = root.attribute('Version') ?? '1.0';
   const padding = parameters.optional('Padding')?.integer ?? 0;
@@ -83,7 +113,7 @@ function whyUnsupported(root: XmlElement, parameters: XmlElement): string | unde
     : undefined;
 }
 
-function readStorages(file: HostFile, data: XmlElement, size: number): Storage[] {
+function readStorages(file: HostFile, data: XmlElement): Storage[] {
   const storages = data.all('Storage').map((storage) => {
     const guestStart = storage.one('Start').integer * SECTOR;
     const clusterSectors = storage.optional('Blocksize')?.integer;
@@ -108,10 +138,28 @@ function readStorages(file: HostFile, data: XmlElement, size: number): Storage[]
     }
     covered += storage.size;
   }
-  if (covered !== size || size === 0) {
+  return storages;
+}
+
+/** Requires the storages to end with the disk, or cuts back a last one that a resize has extended. */
+function fitStorages(
+  file: HostFile,
+  storages: readonly Storage[],
+  size: number,
+  chs: Chs | undefined,
+): Pick<Descriptor, 'storages' | 'unfinished'> {
+  const last = storages.at(-1);
+  const covered = last ? last.guestStart + last.size : 0;
+  if (covered === size && size > 0) return { storages, unfinished: false };
+  // A size that was damaged would disagree with the geometry too.
+  const isVouched = !chs || !exceeds(chs, size);
+  if (!last || covered < size || size <= last.guestStart || !isVouched) {
     throw corrupt(file, `its storages hold ${covered} bytes of a disk of ${size}`);
   }
-  return storages;
+  return {
+    storages: storages.with(-1, { ...last, size: size - last.guestStart }),
+    unfinished: true,
+  };
 }
 
 function readParents(

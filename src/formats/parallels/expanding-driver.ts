@@ -1,21 +1,36 @@
 import type { Allocation, Driver, Run } from '../../disk/driver.js';
 import { fileError } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
+import { SECTOR } from '../../units.js';
 import { BlockSpace } from '../block-space.js';
-import type { OpenContext } from '../format.js';
-import { whyReadOnly } from './extension.js';
-import { MARK } from './header.js';
-import { beginChanges, endChanges, loadImage, type ExpandingImage } from './image.js';
+import { Findings } from '../findings.js';
+import type { OpenContext, Resizing } from '../format.js';
+import { checkBitmaps } from './bitmap-check.js';
+import { headerChs, type Chs } from './chs.js';
+import { readExtension, replacementFor, whyReadOnly } from './extension.js';
+import { HEADER, MARK, readHeader, sizeFields } from './header.js';
+import {
+  beginWriting,
+  endChanges,
+  linkExtension,
+  loadImage,
+  releaseUnused,
+  tellOfOutdating,
+  type ExpandingImage,
+} from './image.js';
+import { entriesFor, extendBat } from './resize.js';
 
 /** One expanding file. It has no zero entry, so the engine punches its clusters in place. */
 export class ExpandingDriver implements Driver {
-  readonly size: number;
+  size: number;
   readonly clusterBytes: number;
   readonly granuleBytes: number;
   private image: ExpandingImage;
   private space: BlockSpace;
   private readonly foundMark: number;
   private started = false;
+  /** An extension was replaced, and its clusters are to be given back at the end. */
+  private needsTidying = false;
 
   /** A bundle may use only the first `mostBytes` of the disk. */
   constructor(
@@ -53,16 +68,30 @@ export class ExpandingDriver implements Driver {
 
   startWriting(): void {
     if (this.started) return;
-    const { file, context } = this;
-    const needsTidying = this.foundMark === MARK.inUse || this.hasExtension;
-    // Closing will call the image sound, so one that a crash left must be so.
-    if (this.foundMark === MARK.inUse) this.image.blocks.surveyOrRefuse();
-    // Loaded anew both times, since an attempt that failed may have moved the extension.
-    beginChanges(loadImage(file, context.tableCache), context);
-    this.image = loadImage(file, context.tableCache);
-    this.space = new BlockSpace(this.image.blocks);
-    if (needsTidying) this.space.reclaim();
+    const wasOpen = this.foundMark === MARK.inUse;
+    // Loaded anew, since an attempt that failed may have moved the extension.
+    this.reload();
+    // Closing will call the image sound and its bitmaps current, so it must first make them so.
+    if (wasOpen) this.image.blocks.surveyOrRefuse();
+    const findings = new Findings();
+    checkBitmaps(this.image, findings);
+    const bitmaps = wasOpen || findings.corruptions > 0 ? 'outdate' : 'keep';
+    if (beginWriting(this.image, this.context, bitmaps)) this.needsTidying = true;
+    this.reload();
+    if (wasOpen) this.space.reclaim();
     this.started = true;
+  }
+
+  startChanging(): void {
+    const { file } = this;
+    if (this.image.extension.bitmaps === 0) return;
+    // Not `reload`: allocations may be waiting, and their slots are known only to `space`.
+    const extension = readExtension(file, readHeader(file));
+    const replacement = replacementFor(extension, this.clusterBytes, 'outdate');
+    if (!replacement) return file.sync();
+    this.needsTidying = true;
+    linkExtension(file, this.space.take().hostOffset, replacement);
+    tellOfOutdating(this.image, this.context);
   }
 
   sync(): void {
@@ -73,6 +102,50 @@ export class ExpandingDriver implements Driver {
     if (!this.started) return;
     this.started = false;
     this.space.finish();
+    if (this.needsTidying) releaseUnused(loadImage(this.file, this.context.tableCache));
     endChanges(this.file, this.foundMark);
+  }
+
+  /** As `Layer.prepareResize`. `chs` is the geometry that its descriptor is about to get. */
+  prepareResize(size: number, chs?: Chs): Resizing {
+    const batEntries = entriesFor(this.image, size);
+    this.space.finish();
+    extendBat(this.file, this.context.tableCache, size);
+    this.reload({ size, entries: batEntries });
+    this.size = size;
+    return { commit: () => this.commitSize(size, batEntries, chs) };
+  }
+
+  private commitSize(size: number, batEntries: number, chs?: Chs): void {
+    const { file, image } = this;
+    const replacement = replacementFor(image.extension, this.clusterBytes, { size });
+    let extensionSector = replacement === null ? 0 : image.header.extensionSector;
+    if (replacement !== undefined) this.needsTidying = true;
+    if (replacement) {
+      const { hostOffset } = this.space.take();
+      file.writeBytes(hostOffset, replacement);
+      extensionSector = hostOffset / SECTOR;
+    }
+    file.sync();
+    // One sector switches the size, the BAT's length and the bitmaps that depend on them.
+    HEADER.updateIn(file, 0, {
+      ...headerChs(image.header, size, chs),
+      ...sizeFields(size),
+      batEntries,
+      extensionSector,
+    });
+    file.sync();
+    this.space.finish();
+    this.reload();
+    if (this.image.extension.bitmaps < image.extension.bitmaps) {
+      this.context.notice(
+        `${file.path}: a dirty bitmap has no room to cover the larger disk, and is dropped.`,
+      );
+    }
+  }
+
+  private reload(pending?: { size: number; entries: number }): void {
+    this.image = loadImage(this.file, this.context.tableCache, pending);
+    this.space = new BlockSpace(this.image.blocks);
   }
 }

@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto';
 import type { HostFile } from '../../host/host-file.js';
 import { big64, bytes, padding, struct, u32, u64 } from '../../struct.js';
 import { alignUp, SECTOR } from '../../units.js';
-import { MARK, type Header } from './header.js';
+import { mayHaveStaleExtension, type Header } from './header.js';
 
 /** Features follow it, up to one whose magic is zero. The checksum covers the cluster's rest. */
 const EXTENSION = struct('le', { magic: big64, md5: bytes(16) });
@@ -14,6 +14,7 @@ const EXTENSION_MAGIC = 0xab234cef23dcea87n;
 const BITMAP_MAGIC = 0x20385fae252cb34an;
 const FLAG = { necessary: 1n, transit: 2n } as const;
 const FEATURE_ALIGNMENT = 8;
+const L1_START = FEATURE.bytes + BITMAP.bytes;
 const ALL_DIRTY = 1;
 const MOST_FEATURES = 1024;
 
@@ -29,11 +30,16 @@ export interface Extension {
   readonly opaque?: boolean;
   readonly bitmaps: number;
   readonly bitmapClusters: readonly number[];
-  /** What it must become before the disk changes, or null to drop it. Undefined if it may stay. */
-  readonly replacement?: Buffer | null;
+  /** The features that a writer keeps. */
+  readonly kept: readonly Buffer[];
+  /** Some feature, or all of it, must go before the file is written. */
+  readonly hasLeftovers: boolean;
 }
 
-const NONE: Extension = { bitmaps: 0, bitmapClusters: [] };
+/** What happens to the bitmaps: they stay, call the whole disk changed, or do that for a new size. */
+export type BitmapFate = 'keep' | 'outdate' | { readonly size: number };
+
+const NONE: Extension = { bitmaps: 0, bitmapClusters: [], kept: [], hasLeftovers: false };
 
 function checksumOf(cluster: Buffer): Buffer {
   return createHash('md5').update(cluster.subarray(EXTENSION.bytes)).digest();
@@ -44,10 +50,8 @@ export function readExtension(file: HostFile, header: Header): Extension {
   const hostOffset = header.extensionSector * SECTOR;
   const damaged = (why: string): Extension => ({
     ...NONE,
-    replacement: null,
-    // Software that knows no extension closes with this mark, and may have put data in its place.
-    damage:
-      header.inUse === MARK.closedWithoutExtension ? undefined : `its format extension ${why}`,
+    hasLeftovers: true,
+    damage: mayHaveStaleExtension(header) ? undefined : `its format extension ${why}`,
   });
   if (hostOffset < header.batEnd || hostOffset + header.clusterBytes > file.size) {
     return damaged('lies outside its data');
@@ -58,7 +62,7 @@ export function readExtension(file: HostFile, header: Header): Extension {
   if (!md5.equals(checksumOf(cluster))) return damaged('has a wrong checksum');
   const features = splitFeatures(cluster);
   if (!features) return damaged('has a list of features that does not end');
-  return { hostOffset, ...sortFeatures(cluster, features) };
+  return { hostOffset, ...sortFeatures(features) };
 }
 
 /** Each with its header and its padding. */
@@ -74,48 +78,86 @@ function splitFeatures(cluster: Buffer): Buffer[] | undefined {
   return undefined;
 }
 
-function sortFeatures(cluster: Buffer, features: readonly Buffer[]): Extension {
+function sortFeatures(features: readonly Buffer[]): Extension {
   const kept: Buffer[] = [];
   const bitmapClusters: number[] = [];
   let bitmaps = 0;
   let necessary: string | undefined;
   for (const feature of features) {
     const { magic, flags } = FEATURE.decode(feature);
-    const dirtied = magic === BITMAP_MAGIC && allDirty(feature, bitmapClusters);
-    if (dirtied) {
+    const table = bitmapTableOf(feature);
+    if (table) {
       bitmaps++;
-      kept.push(dirtied);
+      kept.push(feature);
+      for (let at = 0; at < table.length; at += u64.bytes) {
+        const sector = u64.read(table, at, 'le');
+        if (sector > ALL_DIRTY) bitmapClusters.push(sector * SECTOR);
+      }
     } else if (flags & FLAG.necessary) {
       necessary ??= `0x${magic.toString(16)}`;
       kept.push(feature);
     } else if (flags & FLAG.transit && magic !== BITMAP_MAGIC) kept.push(feature);
   }
-  const sorted = { bitmaps, bitmapClusters, necessary, opaque: kept.length > bitmaps };
-  const body = Buffer.concat(kept);
-  if (body.equals(Buffer.concat(features))) return sorted;
-  if (kept.length === 0) return { ...sorted, replacement: null };
-  const replacement = Buffer.alloc(cluster.length);
-  body.copy(replacement, EXTENSION.bytes);
-  EXTENSION.patch(replacement, { magic: EXTENSION_MAGIC, md5: checksumOf(replacement) });
-  return { ...sorted, replacement };
+  const hasLeftovers = kept.length < features.length;
+  return { bitmaps, bitmapClusters, necessary, opaque: kept.length > bitmaps, kept, hasLeftovers };
 }
 
-/**
- * A copy of a bitmap that calls the whole disk changed, which no later write can make untrue.
- * Adds the clusters that the original uses to `clusters`. Undefined if it is malformed.
- */
-function allDirty(feature: Buffer, clusters: number[]): Buffer | undefined {
-  const l1Start = FEATURE.bytes + BITMAP.bytes;
-  if (feature.length < l1Start) return undefined;
-  const l1End = l1Start + BITMAP.decode(feature, FEATURE.bytes).l1Entries * u64.bytes;
-  if (feature.length < l1End) return undefined;
-  const copy = Buffer.from(feature);
-  for (let at = l1Start; at < l1End; at += u64.bytes) {
-    const sector = u64.read(copy, at, 'le');
-    if (sector > ALL_DIRTY) clusters.push(sector * SECTOR);
-    u64.write(copy, at, ALL_DIRTY, 'le');
-  }
-  return copy;
+/** A view of the L1 table of a feature. Undefined unless it is a well-formed bitmap. */
+function bitmapTableOf(feature: Buffer): Buffer | undefined {
+  if (FEATURE.decode(feature).magic !== BITMAP_MAGIC || feature.length < L1_START) return undefined;
+  const end = L1_START + BITMAP.decode(feature, FEATURE.bytes).l1Entries * u64.bytes;
+  return feature.length < end ? undefined : feature.subarray(L1_START, end);
+}
+
+/** The cluster that must replace an extension, or null to drop it. Undefined if it may stay. */
+export function replacementFor(
+  extension: Extension,
+  clusterBytes: number,
+  fate: BitmapFate,
+): Buffer | null | undefined {
+  const { kept } = extension;
+  const old = Buffer.concat(kept);
+  // The list ends with an empty feature.
+  let spareBytes = clusterBytes - EXTENSION.bytes - FEATURE.bytes - old.length;
+  const features = kept.flatMap((feature) => {
+    if (fate === 'keep' || !bitmapTableOf(feature)) return [feature];
+    const copy =
+      fate === 'outdate'
+        ? Buffer.from(feature)
+        : resized(feature, fate.size, clusterBytes, feature.length + spareBytes);
+    spareBytes += feature.length - (copy?.length ?? 0);
+    return copy ? [allDirty(copy)] : [];
+  });
+  const body = Buffer.concat(features);
+  if (!extension.hasLeftovers && body.equals(old)) return undefined;
+  if (features.length === 0) return null;
+  const cluster = Buffer.alloc(clusterBytes);
+  body.copy(cluster, EXTENSION.bytes);
+  return EXTENSION.patch(cluster, { magic: EXTENSION_MAGIC, md5: checksumOf(cluster) });
+}
+
+/** Makes a bitmap call the whole disk changed, which no later write can make untrue. */
+function allDirty(bitmap: Buffer): Buffer {
+  const table = bitmapTableOf(bitmap) as Buffer;
+  for (let at = 0; at < table.length; at += u64.bytes) u64.write(table, at, ALL_DIRTY, 'le');
+  return bitmap;
+}
+
+/** QEMU and ploop refuse a bitmap that has not the disk's size. Undefined if it needs too much room. */
+function resized(
+  bitmap: Buffer,
+  size: number,
+  clusterBytes: number,
+  mostBytes: number,
+): Buffer | undefined {
+  const sectors = size / SECTOR;
+  const { granularity } = BITMAP.decode(bitmap, FEATURE.bytes);
+  const l1Entries = Math.ceil(sectors / granularity / (clusterBytes * 8));
+  const length = L1_START + l1Entries * u64.bytes;
+  if (length > mostBytes) return undefined;
+  const copy = Buffer.concat([bitmap.subarray(0, L1_START)], length);
+  FEATURE.patch(copy, { dataBytes: length - FEATURE.bytes });
+  return BITMAP.patch(copy, { sectors, l1Entries }, FEATURE.bytes);
 }
 
 export function whyReadOnly({ necessary, damage }: Extension): string | undefined {

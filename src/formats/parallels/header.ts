@@ -30,6 +30,11 @@ export const MARK = { inUse: 0x746f6e59, closed: 0x312e3276, closedWithoutExtens
 /** No cluster has been allocated yet. */
 export const FLAG_EMPTY = 1;
 
+/** ploop is changing the unit of the BAT's entries, or stopped while it was. */
+const FLAG_CONVERTING = 2;
+/** ploop's mark while it undoes such a change. */
+const MARK_RESTORING = 1;
+
 const VERSION = 2;
 const LARGEST_CLUSTER = 64 * MiB;
 
@@ -44,6 +49,20 @@ export function hasImageHeader({ head }: Pick<Sample, 'head'>): boolean {
   return magic === MAGIC.original || magic === MAGIC.extended;
 }
 
+/**
+ * Its last writer may have put guest data where the header says that the extension is: software
+ * that knows none, or ploop, which cuts the extension off while it has the file in use.
+ */
+export function mayHaveStaleExtension({ inUse }: Header): boolean {
+  return inUse === MARK.closedWithoutExtension || inUse === MARK.inUse;
+}
+
+/** The fields that state a disk's size. Under the original magic it is below 2 TiB. */
+export function sizeFields(size: number): Pick<Header, 'sectorsLow' | 'sectorsHigh'> {
+  const sectors = size / SECTOR;
+  return { sectorsLow: sectors % 2 ** 32, sectorsHigh: Math.floor(sectors / 2 ** 32) };
+}
+
 export function readHeader(file: HostFile): Header {
   const head = file.readBytes(0, HEADER.bytes, 'its header');
   if (!hasImageHeader({ head })) throw corrupt(file, 'it has no Parallels signature');
@@ -54,6 +73,14 @@ export function readHeader(file: HostFile): Header {
       'unsupported',
       file,
       `it has the unknown Parallels version ${version}. Convert it with the tool that made it.`,
+    );
+  }
+  if (fields.flags & FLAG_CONVERTING && [MARK.inUse, MARK_RESTORING].includes(fields.inUse)) {
+    throw fileError(
+      'unsupported',
+      file,
+      'ploop was interrupted while it changed its version, so its BAT may lead to the wrong ' +
+        'data. Mount it once with ploop, which restores the BAT.',
     );
   }
   const clusterBytes = clusterSectors * SECTOR;

@@ -3,9 +3,10 @@ import { scanTable } from '../../disk/table-scan.js';
 import { corrupt } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { alignDown, alignUp, SECTOR } from '../../units.js';
-import { BlockMap, ENTRY_BYTES } from '../block-map.js';
+import { BlockMap, ENTRY_BYTES, type BlockGeometry } from '../block-map.js';
+import { Findings } from '../findings.js';
 import type { OpenContext } from '../format.js';
-import { readExtension, type Extension } from './extension.js';
+import { readExtension, replacementFor, type Extension } from './extension.js';
 import { FLAG_EMPTY, HEADER, MAGIC, MARK, readHeader, type Header } from './header.js';
 
 /** One expanding image file, as it was when it was loaded. */
@@ -20,7 +21,12 @@ const UNALLOCATED = 0;
 /** Bounds the clusters that a feature which we cannot read is taken to own. */
 const MOST_FOREIGN_CLUSTERS = 2 ** 22;
 
-export function loadImage(file: HostFile, cache: TableCache): ExpandingImage {
+/** `pending` is what a resize is about to put into the header. */
+export function loadImage(
+  file: HostFile,
+  cache: TableCache,
+  pending?: Pick<BlockGeometry, 'size' | 'entries'>,
+): ExpandingImage {
   const header = readHeader(file);
   const extension = readExtension(file, header);
   const { clusterBytes } = header;
@@ -41,6 +47,7 @@ export function loadImage(file: HostFile, cache: TableCache): ExpandingImage {
       entryOrigin: 0,
       entryUnit: header.magic === MAGIC.extended ? clusterBytes : SECTOR,
       absentEntry: UNALLOCATED,
+      ...pending,
       claimOthers(census) {
         for (const offset of [...own, ...extension.bitmapClusters])
           census.claim(offset, clusterBytes);
@@ -58,34 +65,60 @@ function firstCluster(file: HostFile, { magic, dataSector, batEnd, clusterBytes 
   if (magic === MAGIC.extended) return alignUp(start, clusterBytes);
   if (dataSector > 0) return start;
   // Writers differ on where the data starts when the header does not say, so a cluster tells.
-  for (const { bytes } of scanTable(file, HEADER.bytes, batEnd - HEADER.bytes)) {
+  const storedBytes = alignDown(Math.min(batEnd, file.size) - HEADER.bytes, ENTRY_BYTES);
+  for (const { bytes } of scanTable(file, HEADER.bytes, storedBytes)) {
     const entry = bytes.readUInt32LE(alignDown(bytes.findIndex(Boolean), ENTRY_BYTES));
     return start + (Math.max(entry * SECTOR - start, 0) % clusterBytes);
   }
   return start;
 }
 
-/** Marks the image as in use and its bitmaps as all dirty, durably. Load it again afterwards. */
-export function beginChanges(image: ExpandingImage, context: OpenContext): void {
+/**
+ * Marks the image as in use, and drops what a writer must not keep of its extension, durably. True
+ * if the extension has changed. Load the image again afterwards.
+ */
+export function beginWriting(
+  image: ExpandingImage,
+  context: OpenContext,
+  bitmaps: 'keep' | 'outdate',
+): boolean {
   const { file, header, extension, blocks } = image;
-  const { replacement } = extension;
-  let extensionSector = replacement === null ? 0 : header.extensionSector;
-  if (replacement) {
-    // A torn cluster would fail its checksum, so the new one is durable elsewhere first.
-    const { end } = blocks.surveyOrRefuse();
-    file.writeBytes(end, replacement);
-    file.sync();
-    extensionSector = end / SECTOR;
-  }
-  const flags = (header.flags & ~FLAG_EMPTY) >>> 0;
-  HEADER.updateIn(file, 0, { inUse: MARK.inUse, flags, extensionSector });
+  const replacement = replacementFor(extension, header.clusterBytes, bitmaps);
+  const end = replacement ? blocks.surveyOrRefuse().end : 0;
+  HEADER.updateIn(file, 0, {
+    inUse: MARK.inUse,
+    flags: (header.flags & ~FLAG_EMPTY) >>> 0,
+    extensionSector: replacement === null ? 0 : header.extensionSector,
+  });
   file.sync();
-  if (replacement && extension.bitmaps > 0) {
-    context.notice(
-      `${file.path}: its dirty bitmaps now call the whole disk changed, so the next incremental ` +
-        'backup copies all of it.',
-    );
-  }
+  if (replacement) linkExtension(file, end, replacement);
+  if (replacement && bitmaps === 'outdate') tellOfOutdating(image, context);
+  return replacement !== undefined;
+}
+
+/** Puts an extension into an unused cluster, and switches the header to it, durably. */
+export function linkExtension(file: HostFile, hostOffset: number, cluster: Buffer): void {
+  // A torn cluster would fail its checksum, so the new one is durable elsewhere first.
+  file.writeBytes(hostOffset, cluster);
+  file.sync();
+  HEADER.updateIn(file, 0, { extensionSector: hostOffset / SECTOR });
+  file.sync();
+}
+
+export function tellOfOutdating({ file, extension }: ExpandingImage, context: OpenContext): void {
+  if (extension.bitmaps === 0) return;
+  context.notice(
+    `${file.path}: its dirty bitmaps now call the whole disk changed, so the next incremental ` +
+      'backup copies all of it.',
+  );
+}
+
+/** Gives the host back the clusters of extensions that were replaced. No allocation may be waiting. */
+export function releaseUnused({ file, blocks }: ExpandingImage): void {
+  const findings = new Findings();
+  const { census } = blocks.survey(findings);
+  if (findings.corruptions === 0) census.releaseLeaks();
+  file.sync();
 }
 
 /** Replaces the in-use mark with `found`, the one from before. All changes must be durable. */

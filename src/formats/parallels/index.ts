@@ -1,12 +1,14 @@
-import { fileError } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import type { Description, Format, Layer, OpenContext } from '../format.js';
+import { vetBundleResize } from './bundle-resize.js';
 import { describeBundle, openBundle } from './bundle.js';
 import { checkBundle, checkFile, repairBundle, repairFile } from './check.js';
 import { DEFAULT_TOP_GUID, isDescriptor } from './descriptor.js';
 import { ExpandingDriver } from './expanding-driver.js';
 import { readExtension, whyReadOnly } from './extension.js';
 import { hasImageHeader, HEADER, MARK, readHeader } from './header.js';
+import { loadImage } from './image.js';
+import { vetGrowth, vetNewSize } from './resize.js';
 
 function isBundle(file: HostFile): boolean {
   return !hasImageHeader({ head: file.readBytes(0, Math.min(file.size, HEADER.bytes)) });
@@ -43,6 +45,12 @@ function openFile(file: HostFile, context: OpenContext): Layer {
   return new ExpandingDriver(file, context);
 }
 
+function vetFileResize(file: HostFile, context: OpenContext, size: number): void {
+  const image = loadImage(file, context.tableCache);
+  vetNewSize(file, image.header, size);
+  vetGrowth(image, size);
+}
+
 export const parallels: Format = {
   name: 'parallels',
   extensions: ['.hds'],
@@ -55,13 +63,5 @@ export const parallels: Format = {
   open: (file, context) => (isBundle(file) ? openBundle : openFile)(file, context),
   check: (file, ...rest) => (isBundle(file) ? checkBundle : checkFile)(file, ...rest),
   repair: (file, ...rest) => (isBundle(file) ? repairBundle : repairFile)(file, ...rest),
-
-  vetResize(file) {
-    throw fileError(
-      'unsupported',
-      file,
-      "a Parallels disk's size is tied to the geometry in its header and its descriptor, which " +
-        'cannot change in one step. Resize it in Parallels, or convert it to qcow2 first.',
-    );
-  },
+  vetResize: (file, ...rest) => (isBundle(file) ? vetBundleResize : vetFileResize)(file, ...rest),
 };

@@ -29,11 +29,14 @@ export class XmlElement {
     private readonly node: unknown,
   ) {}
 
-  static parse(file: HostFile): XmlElement {
+  /** `content` stands for what the file holds. */
+  static parse(file: HostFile, content?: Buffer): XmlElement {
     if (file.size > LARGEST_DOCUMENT) {
       throw corrupt(file, `it is larger than the ${formatSize(LARGEST_DOCUMENT)} of a descriptor`);
     }
-    const text = new TextDecoder().decode(file.readBytes(0, file.size)).replace(/\0.*/s, '');
+    const text = new TextDecoder()
+      .decode(content ?? file.readBytes(0, file.size))
+      .replace(/\0.*/s, '');
     // Entities are declared there, and a few nested ones can expand to gigabytes.
     if (/<!DOCTYPE/i.test(text)) throw corrupt(file, 'it has a DOCTYPE, which no descriptor has');
     // Loaded here, so that other formats do not wait for it at every start.

@@ -1,15 +1,20 @@
 import * as fs from 'node:fs';
 import { dirname, join } from 'node:path';
 import { describe, expect, test } from 'vitest';
+import { readBytes } from '../../../src/disk/disk.js';
 import { checkImage } from '../../../src/tools/check.js';
 import { KiB, MiB } from '../../../src/units.js';
 import { expectImage, noticesOf, thrownBy, withImage, writeBytes } from '../../support/disks.js';
-import { fingerprint, memoryFolder } from '../../support/files.js';
+import { fingerprint, memoryFolder, peek } from '../../support/files.js';
+import { interruptEverywhere } from '../../support/interruptions.js';
 import { Model } from '../../support/model.js';
 import { qemuCheck } from '../../support/qemu.js';
+import { damagedRanges, expectExactLoss } from '../vdi/damage.js';
 import {
   addExtension,
+  CLOSED,
   featuresOf,
+  fieldOf,
   guid,
   IN_USE,
   isAllDirty,
@@ -75,6 +80,15 @@ describe('opening', () => {
     });
   });
 
+  test('a volume that ploop marks as read-only is only read', () => {
+    const image = bundle();
+    edit(image, '<StorageData>', '$&<Volume><ReadOnly/></Volume>');
+    expect(noticesOf(image.path)).toEqual({
+      writable: false,
+      notices: expect.stringMatching(/read-only volume/),
+    });
+  });
+
   test('--snapshot shows an earlier state by its GUID', () => {
     const { path } = bundle();
     expectImage(path, bundle({ layers: [ROOT] }).model, { snapshot: ROOT.guid.slice(1, -1) });
@@ -101,6 +115,11 @@ describe('opening', () => {
 
   test.each([
     [/it is encrypted/, `<Engine>${NO_GUID}`, `<Engine>${guid('3')}`],
+    [
+      /ploop volume that was cloned/,
+      '<StorageData>',
+      '$&<Volume><Parent>../base</Parent></Volume>',
+    ],
     [/Padding 1/, '<Padding>0', '<Padding>1'],
     [/descriptor version 2\.0/, 'Version="1.0"', 'Version="2.0"'],
     [/unknown type "Sparse"/, '>Compressed<', '>Sparse<'],
@@ -157,6 +176,53 @@ describe('writing', () => {
     expect(featuresOf(files[1][2]).map(isAllDirty)).toEqual([true]);
   });
 
+  test('copy-on-read leaves the bitmaps as they are, and drops only what a writer must', () => {
+    const { path, files, model } = bundle();
+    addExtension(files[1][0], ['bitmap', { magic: 5n, data: ones }]);
+    addExtension(files[1][1], ['bitmap']);
+    const bitmapsOf = () => [0, 1].map((piece) => featuresOf(files[1][piece])[0]);
+    const before = bitmapsOf();
+    withImage(path, { copyOnRead: true }, (disk) => readBytes(disk, 0, disk.size));
+    expect(bitmapsOf()).toEqual(before);
+    for (const file of files[1].slice(0, 2)) {
+      const [{ data }, other] = featuresOf(file);
+      const bits = peek(file, Number(data.readBigUInt64LE(32)) * 512, 2);
+      expect([other, fieldOf(file, 'mark'), ...bits]).toEqual([undefined, CLOSED, 1, 0]);
+    }
+    expect(qemuReadBundle([files[1]]).equals(model.read(0, model.size))).toBe(true);
+  });
+
+  test('copy-on-read does not revive a bitmap that a crash left stale', () => {
+    const { path, files } = bundle();
+    addExtension(files[1][0], ['bitmap']);
+    setFields(files[1][0], { mark: IN_USE });
+    withImage(path, { copyOnRead: true }, (disk) => readBytes(disk, 0, 1));
+    expect(featuresOf(files[1][0]).map(isAllDirty)).toEqual([true]);
+  });
+
+  test('a write outdates the bitmap while copies wait, however it is interrupted', () => {
+    const { path, files, model } = bundle({ sizes: [PIECE] });
+    addExtension(files[1][0], ['bitmap']);
+    const after = model.clone().write(CLUSTER, ones);
+    const command = (options) =>
+      withImage(path, { ...options, copyOnRead: true, cache: 'writeback' }, (disk) => {
+        readBytes(disk, 0, 1);
+        writeBytes(disk, CLUSTER, ones);
+      });
+    interruptEverywhere(dirname(path), command, () => {
+      const isWritten = withImage(
+        path,
+        { readOnly: true },
+        (disk) => readBytes(disk, CLUSTER, 1)[0] === 1,
+      );
+      expectImage(path, isWritten ? after : model);
+      expect(isWritten && !isAllDirty(featuresOf(files[1][0])[0])).toBe(false);
+      expect(checkImage(path).corruptions).toBe(0);
+    });
+    expectImage(path, after);
+    expect(checkImage(path).leaks).toBe(0);
+  });
+
   test('a necessary feature in one piece makes the bundle read-only', () => {
     const { path, files } = bundle();
     addExtension(files[1][1], [{ magic: 5n, flags: 1, data: ones }]);
@@ -182,4 +248,22 @@ test('check places damage in the whole disk, and repair mends the top alone', ()
   expect(notices).toContain(`${files[0][2]}: it stays damaged, since a snapshot is only read.`);
   expect(fingerprint(path)[files[0][2]]).toBe(before[files[0][2]]);
   for (const file of files[1]) qemuCheck('parallels', file);
+});
+
+test("a snapshot's damage has a range only where the disk shows it", () => {
+  const { path, files, model } = bundle({ layers: [{ ...ROOT, plain: true }, CHILD] });
+  fs.truncateSync(files[0][0], 1.5 * CLUSTER);
+  expect(damagedRanges(path, CLUSTER)).toEqual([[2, 4]]);
+  expectExactLoss(path, model);
+  const hidden = bundle();
+  setEntry(hidden.files[0][1], 0, 500);
+  expect(checkImage(hidden.path)).toMatchObject({ corruptions: 1, damaged: [] });
+  expectImage(hidden.path, hidden.model);
+});
+
+test('damage past the end of a storage is not blamed on the next', () => {
+  const { path, files } = bundle({ layers: [CHILD] });
+  makeHds(files[0][0], { size: 2 * PIECE });
+  setEntry(files[0][0], 5, 801);
+  expect(checkImage(path)).toMatchObject({ corruptions: 1, damaged: [] });
 });

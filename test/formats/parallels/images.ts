@@ -17,6 +17,8 @@ export const guid = (digit) => `{${NO_GUID.slice(1, -1).replaceAll('0', digit)}}
 
 const FIELDS = {
   version: 16,
+  heads: 20,
+  cylinders: 24,
   clusterSectors: 28,
   entries: 32,
   sectors: 36,
@@ -168,7 +170,10 @@ export function makeBundle(folder, { sizes, layers, topGuid = undefined }) {
     tag(
       'Disk_Parameters',
       tag('Disk_size', model.size / 512),
+      tag('Cylinders', Math.floor(model.size / 512 / 16)),
       tag('LogicSectorSize', 512),
+      tag('Heads', 2),
+      tag('Sectors', 8),
       tag('Padding', 0),
       tag('Encryption', tag('Engine', NO_GUID), tag('Data')),
     ),

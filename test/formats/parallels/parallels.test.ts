@@ -3,7 +3,6 @@ import { dirname, join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { readBytes } from '../../../src/disk/disk.js';
 import { checkImage } from '../../../src/tools/check.js';
-import { resizeImage } from '../../../src/tools/resize.js';
 import { KiB, MiB, TiB } from '../../../src/units.js';
 import { expectImage, noticesOf, thrownBy, withImage, writeBytes } from '../../support/disks.js';
 import { diskUsage, fingerprint, memoryFolder, patchFile, peek } from '../../support/files.js';
@@ -11,6 +10,7 @@ import { interruptEverywhere } from '../../support/interruptions.js';
 import { Recorder } from '../../support/power-loss.js';
 import { qemuCheck, qemuCompare, qemuImg, qemuIo } from '../../support/qemu.js';
 import { expectSound } from '../../support/structure.js';
+import { damagedRanges, expectExactLoss } from '../vdi/damage.js';
 import {
   addExtension,
   CLOSED,
@@ -71,16 +71,13 @@ describe('headers', () => {
 
   test.each([
     [{ version: 3 }, /unknown Parallels version 3/],
+    [{ flags: 2, mark: IN_USE }, /ploop was interrupted while it changed its version/],
     [{ clusterSectors: 0 }, /cluster size is 0/],
     [{ entries: 7 }, /7 clusters cannot hold/],
     [{ entries: 2 ** 31 }, /the limit is/],
     [{ entries: 2000 }, /before its BAT ends/],
   ])('%o is refused by name', (fields, message) => {
     expect(thrownBy(() => noticesOf(small({ fields }).path)).message).toMatch(message);
-  });
-
-  test('resize says why it cannot', () => {
-    expect(thrownBy(() => resizeImage(small().path, { by: MiB })).message).toMatch(/geometry/);
   });
 });
 
@@ -207,6 +204,16 @@ describe('the format extension', () => {
     expectQemuReads(path, model.fill(4 * CLUSTER, CLUSTER, 8).write(4 * CLUSTER, ones));
   });
 
+  test('one that ploop had cut off when it crashed is dropped by the first write', () => {
+    const { path, model } = small();
+    addExtension(path, ['bitmap']);
+    fs.truncateSync(path, 2 * CLUSTER);
+    setFields(path, { mark: IN_USE });
+    write(path, 4 * CLUSTER);
+    expect(featuresOf(path)).toEqual([]);
+    expectQemuReads(path, model.write(4 * CLUSTER, ones));
+  });
+
   test('a repair that clears the in-use mark does not revive a stale bitmap', () => {
     const { path } = small();
     addExtension(path, ['bitmap']);
@@ -236,8 +243,8 @@ describe('check and repair', () => {
     setEntry(path, 5, entryOf(path, 0) + 4);
     setEntry(path, 7, 801);
     model.fill(3 * CLUSTER, CLUSTER, 3).write(5 * CLUSTER, model.read(CLUSTER / 2, CLUSTER));
-    const { damaged } = checkImage(path, { repair: 'leaks' });
-    expect(damaged.map(({ offset }) => offset / CLUSTER)).toEqual([3, 5, 7]);
+    checkImage(path, { repair: 'leaks' });
+    expect(damagedRanges(path, CLUSTER)).toEqual([1, 3, 5, 7].map((index) => [index, index + 1]));
     const repair = (options) => checkImage(path, { ...options, repair: 'all' });
     interruptEverywhere(dirname(path), repair, (options) => {
       expect(repair(options)).toMatchObject({ corruptions: 0, leaks: 0 });
@@ -246,12 +253,28 @@ describe('check and repair', () => {
     expectQemuReads(path, model);
   });
 
+  test.each([
+    ['a cluster', 512 + 1.25 * CLUSTER],
+    ['the BAT', 64 + 4 * 6],
+  ])('a file that ends inside %s loses exactly what check says', (_, fileBytes) => {
+    const { path, model } = small({
+      extended: false,
+      clusters: filled(4, 1, 2),
+      fields: { dataSector: 0 },
+    });
+    fs.truncateSync(path, fileBytes);
+    expectExactLoss(path, model);
+  });
+
   test("a bitmap's cluster that also holds guest data is given up by the bitmap", () => {
     const { path, model } = small();
     addExtension(path, ['bitmap']);
     setEntry(path, 2, fieldOf(path, 'extensionSector') / 8 + 1);
     expect(checkImage(path).findings).toMatchObject([
-      { message: expect.stringMatching(/bitmap.*on guest data/) },
+      {
+        message: expect.stringMatching(/bitmap.*on guest data/),
+        guest: { offset: 2 * CLUSTER, length: CLUSTER },
+      },
     ]);
     expect(checkImage(path, { repair: 'all' })).toMatchObject({ corruptions: 0, leaks: 0 });
     expectImage(path, model.fill(2 * CLUSTER, 1, 1));
