@@ -4,11 +4,24 @@ import type { Findings, GuestRange } from './findings.js';
 
 const PAGE_UNITS = 2 ** 15;
 
+/** Sets a unit's bit, and returns whether it was set before. */
+function mark(pages: Map<number, Uint8Array>, unit: number): boolean {
+  const pageIndex = Math.floor(unit / PAGE_UNITS);
+  let page = pages.get(pageIndex);
+  if (!page) pages.set(pageIndex, (page = new Uint8Array(PAGE_UNITS / 8)));
+  const bit = unit % PAGE_UNITS;
+  const byte = page[bit >> 3] ?? 0;
+  page[bit >> 3] = byte | (1 << (bit & 7));
+  return (byte & (1 << (bit & 7))) !== 0;
+}
+
 /** Notes which parts of a file are in use, at one bit a unit, to find overlaps and leaks. */
 export class SpaceCensus {
   /** Where the last claimed unit ends. */
   end = 0;
   private readonly pages = new Map<number, Uint8Array>();
+  /** The same, for the units that were claimed more than once. */
+  private readonly contested = new Map<number, Uint8Array>();
 
   /** Units lie at `origin` plus multiples of `unitBytes`; what comes before `origin` is ignored. */
   constructor(
@@ -19,21 +32,31 @@ export class SpaceCensus {
 
   /** Marks a range, as far as it is inside the file. False if some of it was marked before. */
   claim(hostOffset: number, length: number): boolean {
-    const end = Math.min(hostOffset + length, this.file.size);
-    const first = Math.max(Math.floor((hostOffset - this.origin) / this.unitBytes), 0);
-    const last = Math.ceil((end - this.origin) / this.unitBytes);
+    const [first, last] = this.unitsOf(hostOffset, length);
     let fresh = true;
     for (let unit = first; unit < last; unit++) {
-      const pageIndex = Math.floor(unit / PAGE_UNITS);
-      let page = this.pages.get(pageIndex);
-      if (!page) this.pages.set(pageIndex, (page = new Uint8Array(PAGE_UNITS / 8)));
-      const bit = unit % PAGE_UNITS;
-      const byte = page[bit >> 3] ?? 0;
-      if (byte & (1 << (bit & 7))) fresh = false;
-      page[bit >> 3] = byte | (1 << (bit & 7));
+      if (!mark(this.pages, unit)) continue;
+      mark(this.contested, unit);
+      fresh = false;
     }
     if (last > first) this.end = Math.max(this.end, this.origin + last * this.unitBytes);
     return fresh;
+  }
+
+  /** Whether anything was claimed more than once. */
+  get hasContests(): boolean {
+    return this.contested.size > 0;
+  }
+
+  /** Whether some of a range was. With it, a second walk finds the claimant that came first. */
+  isContested(hostOffset: number, length: number): boolean {
+    const [first, end] = this.unitsOf(hostOffset, length);
+    for (let unit = first; unit < end; unit++) {
+      const bit = unit % PAGE_UNITS;
+      const byte = this.contested.get(Math.floor(unit / PAGE_UNITS))?.[bit >> 3] ?? 0;
+      if (byte & (1 << (bit & 7))) return true;
+    }
+    return false;
   }
 
   /**
@@ -87,6 +110,12 @@ export class SpaceCensus {
       if (hostOffset + length === file.size && file.regular) file.truncate(hostOffset);
       else file.release(hostOffset, length);
     }
+  }
+
+  private unitsOf(hostOffset: number, length: number): [first: number, end: number] {
+    const end = Math.min(hostOffset + length, this.file.size);
+    const first = Math.max(Math.floor((hostOffset - this.origin) / this.unitBytes), 0);
+    return [first, Math.ceil((end - this.origin) / this.unitBytes)];
   }
 
   /** In order, ending with `units` itself. */
