@@ -1,10 +1,13 @@
+import { hasCode } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { formatSize } from '../../units.js';
 import { Findings } from '../findings.js';
 import type { CheckContext, RepairLevel } from '../format.js';
 import { markBitmapsInUse } from './bitmaps.js';
+import { planHeaderRewrite } from './header-rewrite.js';
 import {
   AUTOCLEAR,
+  EXTENSION,
   INCOMPATIBLE,
   LARGEST_REFCOUNT_ORDER,
   readHeader,
@@ -22,7 +25,7 @@ import { Survey } from './survey.js';
 import { Volume, withVolume } from './volume.js';
 
 export function check(file: HostFile, context: CheckContext, findings: Findings): void {
-  const subject = subjectOf(file, context);
+  const subject = { ...subjectOf(file, context), shownSnapshot: context.snapshot };
   const { clusterBytes, fields } = subject.header;
   const { references, vacancy, census } = new Survey(subject, findings);
   findings.figures['image-end-offset'] = Math.max(vacancy.end, census.end) * clusterBytes;
@@ -87,6 +90,20 @@ function repairAll(found: Survey, context: CheckContext): void {
   });
 }
 
+function dropBitmaps(file: HostFile): void {
+  const autoclearFeatures = readHeader(file).fields.autoclearFeatures & ~AUTOCLEAR.bitmaps;
+  switchHeader(file, { autoclearFeatures });
+  // That ends them. But QEMU warns of an extension that is left, and refuses a malformed one.
+  const header = readHeader(file);
+  const extensions = header.extensions.filter(({ type }) => type !== EXTENSION.bitmaps);
+  try {
+    planHeaderRewrite(file, header, { ...header, extensions }).run();
+  } catch (error) {
+    const hasNoRoom = hasCode(error, 'invalid-argument');
+    if (!hasNoRoom) throw error;
+  }
+}
+
 const MOST_RANGES_NAMED = 8;
 
 /** Drops what cannot be followed, and says so. Returns a survey of what is left. */
@@ -97,8 +114,8 @@ function mendEntries({ subject, references, verdicts }: Survey, context: CheckCo
   if (references.badEntries > 0 && !references.lostBitmaps)
     markBitmapsInUse(file, subject.header, context);
   const findings = new Findings();
-  const withoutContests = verdicts && { ...verdicts, contested: new Set<number>() };
-  const { badEntries } = new References(subject, findings, withoutContests, true);
+  const withoutDoubts = verdicts && { ...verdicts, doubts: undefined };
+  const { badEntries } = new References(subject, findings, withoutDoubts, true);
   if (badEntries > 0) {
     const ranges = findings.damaged.map(
       ({ offset, length }) => `${formatSize(length)} at ${offset}`,
@@ -111,8 +128,7 @@ function mendEntries({ subject, references, verdicts }: Survey, context: CheckCo
     );
   }
   if (references.lostBitmaps) {
-    const autoclearFeatures = readHeader(file).fields.autoclearFeatures & ~AUTOCLEAR.bitmaps;
-    switchHeader(file, { autoclearFeatures });
+    dropBitmaps(file);
     say('its persistent bitmaps could not be saved. The next backup must be a full one.');
   }
   if (references.lostSnapshotTable) {

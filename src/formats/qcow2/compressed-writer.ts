@@ -1,5 +1,5 @@
 import type { Codec } from '../../disk/driver.js';
-import { alignUp } from '../../units.js';
+import { alignUp, SECTOR } from '../../units.js';
 import type { CompressedWriter, CreateRequest } from '../format.js';
 import { readBlueprint, writeEmptyImage } from './create.js';
 import type { Volume } from './volume.js';
@@ -32,7 +32,11 @@ class ClusterPacker implements CompressedWriter {
   }
 
   finish(): void {
-    this.volume.finish();
+    const { volume, packedEnd } = this;
+    volume.finish();
+    // QEMU ends the file with its last stream too, and 7-Zip warns of anything after that.
+    if (packedEnd > volume.file.size - this.clusterBytes)
+      volume.file.truncate(alignUp(packedEnd, SECTOR));
   }
 
   /** Finds room for a stream, and counts one reference to each cluster that it touches. */

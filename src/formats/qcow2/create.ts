@@ -1,8 +1,9 @@
 import { basename } from 'node:path';
 import { TableCache } from '../../disk/table-cache.js';
 import type { HostFile } from '../../host/host-file.js';
-import { isPowerOfTwo, KiB, MiB } from '../../units.js';
+import { formatSize, isPowerOfTwo, KiB, MiB } from '../../units.js';
 import type { CreateRequest } from '../format.js';
+import { spellPath } from '../qemu-names.js';
 import { Census, MARK } from './census.js';
 import { planHeaderRewrite, withParent } from './header-rewrite.js';
 import {
@@ -39,7 +40,8 @@ export interface Blueprint extends Settings, Geometry {
   readonly rawDataFile: boolean;
 }
 
-export function readBlueprint({ options, parent, file, name, size }: CreateRequest): Blueprint {
+export function readBlueprint(request: CreateRequest): Blueprint {
+  const { options, parent, file, name, size } = request;
   const settings = readSettings(options, DEFAULTS);
   const clusterBytes = options.size('cluster_size') ?? 64 * KiB;
   const extendedL2 = options.flag('extended_l2') ?? false;
@@ -87,6 +89,19 @@ export function readBlueprint({ options, parent, file, name, size }: CreateReque
   }
   const geometry = geometryOf(clusterBytes, extendedL2);
   vetSize(file, geometry, size);
+  const countedBytes =
+    new RefcountLayout(clusterBytes, settings.refcountOrder).mostClusters * clusterBytes;
+  if (dataFileName !== undefined) {
+    request.notice(
+      `${file.path}: QEMU looks for the data file ${dataFileName} in its working folder, not ` +
+        'beside the image. Start it in this folder, or give it the data-file option.',
+    );
+  } else if (size >= countedBytes) {
+    const limit = `the refcounts can cover a file of only ${formatSize(countedBytes)}`;
+    const wayOut = 'a larger cluster_size or fewer refcount_bits';
+    demand(preallocation === 'off', 'preallocation', `${limit}; use ${wayOut}`);
+    request.notice(`${file.path}: ${limit}, so the disk can never be filled. Use ${wayOut}.`);
+  }
   return { ...settings, ...geometry, compression, preallocation, dataFileName, rawDataFile };
 }
 
@@ -121,7 +136,7 @@ export function writeEmptyImage(request: CreateRequest, blueprint: Blueprint): (
   const extensions =
     dataFileName === undefined
       ? []
-      : [{ type: EXTENSION.dataFile, data: Buffer.from(dataFileName) }];
+      : [{ type: EXTENSION.dataFile, data: Buffer.from(spellPath(dataFileName)) }];
   const content = withParent({ fixedPart, extensions, backingName: undefined }, parent);
   planHeaderRewrite(file, { usedBytes: 0, clusterBytes }, content).run();
   const dataFile = dataFileName === undefined ? file : request.createPart(dataFileName);

@@ -153,6 +153,17 @@ export class L2Entry {
     return sectors * SECTOR - (this.hostOffset % SECTOR);
   }
 
+  /** The stretches of the guest's cluster that are read from that host range. */
+  *storedStretches(): Generator<[start: number, end: number]> {
+    const subclusterBytes = this.header.clusterBytes / SUBCLUSTERS;
+    const stored = this.compressed ? ALL : this.data;
+    for (let first = 0; first < SUBCLUSTERS; first++) {
+      const count = onesFrom(stored, first);
+      if (count > 0) yield [first * subclusterBytes, (first + count) * subclusterBytes];
+      first += count;
+    }
+  }
+
   /** Bits are set that must not be, but that do not change what the entry means. */
   get hasStrayBits(): boolean {
     if (this.compressed) return this.copied || (this.data | this.zeros) !== 0;

@@ -2,6 +2,7 @@ import { corrupt, fileError } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { big64, padding, struct, text, u32, u64, u8, type Decoded } from '../../struct.js';
 import { alignUp, KiB, MiB } from '../../units.js';
+import { storedText } from '../qemu-names.js';
 
 export const MAGIC = 'QFI\xfb';
 
@@ -110,8 +111,9 @@ export function l1EntriesFor({ tableSpan }: Geometry, size: number): number {
   return Math.ceil(size / tableSpan);
 }
 
+/** Of two with one type, QEMU takes the last. */
 export function extensionOf(header: Pick<Header, 'extensions'>, type: number): Buffer | undefined {
-  return header.extensions.find((extension) => extension.type === type)?.data;
+  return header.extensions.findLast((extension) => extension.type === type)?.data;
 }
 
 /** The refcount and snapshot tables are not vetted here: the disk can be read without them. */
@@ -141,7 +143,7 @@ export function readHeader(file: HostFile): Header {
     fixedPart: file.readBytes(0, headerLength, 'its header'),
     extensions,
     backingName,
-    usedBytes: Math.max(end, backingFileOffset + (backingName?.length ?? 0)),
+    usedBytes: Math.max(end, backingName ? backingFileOffset + fields.backingFileSize : 0),
     compression,
     dirty: (features & INCOMPATIBLE.dirty) !== 0n,
     markedCorrupt: (features & INCOMPATIBLE.corrupt) !== 0n,
@@ -187,11 +189,12 @@ function readFields(file: HostFile): Fields {
 
 function readBackingName(file: HostFile, fields: Fields, clusterBytes: number): Buffer | undefined {
   const { backingFileOffset: offset, backingFileSize: size } = fields;
-  if (offset === 0) return undefined;
+  if (offset === 0 || (size === 0 && offset <= clusterBytes)) return undefined;
   if (offset < fields.headerLength || size > LONGEST_BACKING_NAME || offset + size > clusterBytes) {
     throw corrupt(file, 'the name of its backing file does not lie inside its header');
   }
-  return size > 0 ? file.readBytes(offset, size, 'the name of its backing file') : undefined;
+  const name = file.readBytes(offset, size, 'the name of its backing file');
+  return storedText(name) === undefined ? undefined : name;
 }
 
 const MOST_EXTENSIONS = 1024;

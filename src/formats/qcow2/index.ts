@@ -1,5 +1,6 @@
 import type { HostFile } from '../../host/host-file.js';
 import type { Description, Format, Json, ParentLink } from '../format.js';
+import { qemuParentLink, storedText } from '../qemu-names.js';
 import { planAmend } from './amend.js';
 import { readBitmaps } from './bitmaps.js';
 import { check, repair } from './check.js';
@@ -9,26 +10,16 @@ import { COMPATIBLE, EXTENSION, extensionOf, MAGIC, readHeader, type Header } fr
 import { Qcow2Layer } from './layer.js';
 import { vetResize } from './sizes.js';
 import { readSnapshots } from './snapshot-table.js';
-import { subjectOf } from './subject.js';
-
-/** QEMU also takes the name of a protocol for a format, and then shows the bytes as they are. */
-const RAW_PROTOCOLS = ['file', 'host_device'];
+import { dataFileNameOf, readDataFileName, subjectOf } from './subject.js';
 
 function parentOf(header: Header): ParentLink | undefined {
-  if (!header.backingName) return undefined;
-  const format = extensionOf(header, EXTENSION.backingFormat)?.toString() ?? '';
-  return {
-    names: [header.backingName.toString()],
-    format: RAW_PROTOCOLS.includes(format) ? 'raw' : format || undefined,
-    stamp: extensionOf(header, EXTENSION.stamp),
-  };
+  const name = storedText(header.backingName);
+  if (name === undefined) return undefined;
+  const format = storedText(extensionOf(header, EXTENSION.backingFormat));
+  return { ...qemuParentLink(name, format), stamp: extensionOf(header, EXTENSION.stamp) };
 }
 
-function detailsOf(
-  file: HostFile,
-  header: Header,
-  dataFile: string | undefined,
-): Record<string, Json> {
+function detailsOf(file: HostFile, header: Header): Record<string, Json> {
   const { version, refcountOrder, compatibleFeatures } = header.fields;
   const common = {
     compat: version === 2 ? '0.10' : '1.1',
@@ -36,6 +27,7 @@ function detailsOf(
     'refcount-bits': 2 ** refcountOrder,
   };
   if (version === 2) return common;
+  const dataFile = dataFileNameOf(header);
   const bitmaps = readBitmaps(file, header).bitmaps.map(({ name, granularity, inUse, auto }) => ({
     name,
     granularity,
@@ -54,9 +46,8 @@ function detailsOf(
 function describe(file: HostFile): Description {
   const header = readHeader(file);
   const { snapshots, damage } = readSnapshots(file, header);
-  const dataFile = header.hasDataFile
-    ? extensionOf(header, EXTENSION.dataFile)?.toString()
-    : undefined;
+  const dataFileName = dataFileNameOf(header);
+  const dataFile = dataFileName === undefined ? undefined : readDataFileName(dataFileName);
   const trouble = header.markedCorrupt
     ? 'it is marked as corrupt'
     : damage && 'its snapshot table cannot be read';
@@ -65,12 +56,12 @@ function describe(file: HostFile): Description {
     size: header.fields.size,
     clusterBytes: header.clusterBytes,
     parent: parentOf(header),
-    parts: dataFile ? [dataFile] : undefined,
+    parts: dataFile?.kind === 'file' ? [dataFile.path] : undefined,
     readOnlyReason:
       trouble && `${trouble}. Run "imgmount check --repair all" on it, or use --overlay FILE.`,
     dirty: header.dirty,
     snapshots: snapshots.map(({ info }) => info),
-    details: detailsOf(file, header, dataFile),
+    details: detailsOf(file, header),
   };
 }
 

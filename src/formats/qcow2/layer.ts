@@ -4,9 +4,9 @@ import type { HostFile } from '../../host/host-file.js';
 import type { Layer, NewParent, OpenContext, Resizing, SnapshotTable } from '../format.js';
 import { markBitmapsInUse } from './bitmaps.js';
 import { planHeaderRewrite, withParent } from './header-rewrite.js';
-import { AUTOCLEAR, INCOMPATIBLE, setIncompatible, SUBCLUSTERS, switchHeader } from './header.js';
+import { AUTOCLEAR, INCOMPATIBLE, setIncompatible, SUBCLUSTERS } from './header.js';
 import { needsPreparing, prepareForWriting } from './preparation.js';
-import { dropFrom, growL1, growFiles } from './resize.js';
+import { dropFrom, growL1, growFiles, switchSize } from './resize.js';
 import {
   createSnapshot,
   deleteSnapshot,
@@ -20,6 +20,8 @@ export class Qcow2Layer implements Layer {
   readonly clusterBytes: number;
   readonly granuleBytes: number;
   readonly cacheCoverageBytes: number;
+  /** A resize brings the bitmaps up to date itself. */
+  readonly recordsResize = true;
   readonly snapshots: SnapshotTable = {
     create: (name) => this.restructure((volume) => createSnapshot(volume, name)),
     delete: (nameOrId) => this.restructure((volume) => deleteSnapshot(volume, nameOrId)),
@@ -94,7 +96,7 @@ export class Qcow2Layer implements Layer {
       commit: () => {
         const { dataFile, header } = this.volume;
         // The header first: what a smaller disk drops must not be seen as zeros.
-        this.restructure(() => switchHeader(this.file, { size }));
+        this.restructure((volume) => switchSize(volume, size));
         if (size >= oldSize) return;
         this.restructure((volume) => dropFrom(volume, size));
         if (header.hasDataFile && dataFile.regular && dataFile.size > size) dataFile.truncate(size);

@@ -4,18 +4,35 @@
 import { isAllZeros } from '../../disk/zeros.js';
 import { fileError, hasCode } from '../../errors.js';
 import { encodePointer, pointersIn, visitL2Table } from './entries.js';
-import { MAGIC, POINTER_BYTES, readHeader, switchHeader, type Fields } from './header.js';
+import { planHeaderRewrite } from './header-rewrite.js';
+import {
+  HEADER,
+  MAGIC,
+  POINTER_BYTES,
+  readHeader,
+  switchHeader,
+  type Extension,
+  type Fields,
+} from './header.js';
 import { NewRefcounts } from './rebuild.js';
 import { RefcountLayout } from './refcounts.js';
 import type { Subject } from './subject.js';
 import { Survey } from './survey.js';
 
-/** Surveys the image as its header is now, or as it would be with `changes`. */
-export function resurvey(subject: Subject, changes: Partial<Fields> = {}): Survey {
+/** Surveys the image as its header is now, or as it would be with `changes` and `extensions`. */
+export function resurvey(
+  subject: Subject,
+  changes: Partial<Fields> = {},
+  extensions?: Extension[],
+): Survey {
   const header = readHeader(subject.file);
   return new Survey({
     ...subject,
-    header: { ...header, fields: { ...header.fields, ...changes } },
+    header: {
+      ...header,
+      fields: { ...header.fields, ...changes },
+      extensions: extensions ?? header.extensions,
+    },
   });
 }
 
@@ -138,8 +155,13 @@ export function reconcile(survey: Survey): void {
  * Switches the header to tables that are written and counted already. Before the switch the counts
  * rise to serve both the old state and the new, and only after it do they fall.
  */
-export function switchTables(subject: Subject, changes: Partial<Fields>): void {
-  const future = resurvey(subject, changes);
+export function switchTables(
+  subject: Subject,
+  changes: Partial<Fields>,
+  extensions?: Extension[],
+): void {
+  const { file } = subject;
+  const future = resurvey(subject, changes, extensions);
   future.requireComplete();
   try {
     raiseRefcounts(future);
@@ -147,6 +169,10 @@ export function switchTables(subject: Subject, changes: Partial<Fields>): void {
     if (hasCode(error, 'unsupported')) freeLeaks(resurvey(subject));
     throw error;
   }
-  switchHeader(subject.file, changes);
+  if (extensions) {
+    const header = readHeader(file);
+    const fixedPart = HEADER.patch(header.fixedPart, changes);
+    planHeaderRewrite(file, header, { ...header, fixedPart, extensions }).run();
+  } else switchHeader(file, changes);
   freeLeaks(future);
 }

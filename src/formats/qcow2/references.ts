@@ -1,13 +1,15 @@
 import { alignUp, TiB } from '../../units.js';
 import type { Findings, GuestRange } from '../findings.js';
-import { readBitmaps } from './bitmaps.js';
+import { clustersOf, readBitmaps, tableSizeFor } from './bitmaps.js';
 import { Census, MARK } from './census.js';
+import { PACKED } from './contests.js';
 import { ALL, encodePointer, pointersIn, visitL2Table, type L2Entry } from './entries.js';
 import { FileEnd } from './file-end.js';
 import { LARGEST_L1_BYTES, POINTER_BYTES } from './header.js';
-import { readSnapshots, type Snapshot } from './snapshot-table.js';
+import { l1EntriesInFile, type Root } from './metadata-guard.js';
+import { ShownDisk, type Doubts, type Stretch } from './shown-disk.js';
+import { readSnapshots, type Snapshot, type SnapshotList } from './snapshot-table.js';
 import type { Subject } from './subject.js';
-import type { Root } from './tables.js';
 
 /** What an earlier walk has settled about clusters that two things claim. */
 export interface Verdicts {
@@ -15,15 +17,17 @@ export interface Verdicts {
   readonly notTables: Set<number>;
   /** Clusters that do hold refcounts. */
   readonly refcountClusters: Set<number>;
-  /** Clusters with a copied flag and more than one reference. */
-  readonly contested: Set<number>;
+  readonly doubts?: Doubts;
 }
 
 export interface L2Use {
   /** How many L1 entries lead to it, and so to each of its clusters. */
   references: number;
   readonly guestOffset: number;
-  readonly diskSize: number;
+  /** Of the largest disk that uses it. */
+  diskSize: number;
+  /** The guest offsets at which the shown disk has it: as a rule one, or none. */
+  readonly shownAt: number[];
   /** The first that uses it; undefined if the active disk does. */
   readonly snapshot: Snapshot | undefined;
 }
@@ -44,10 +48,14 @@ export class References {
   unmendable: string | undefined;
   allocatedClusters = 0;
   compressedClusters = 0;
-  private readonly nonsenseTables = new Set<number>();
+  /** For each table that has no more sensible entries than others, the difference. */
+  private readonly weakTables = new Map<number, number>();
+  /** Tables with several entries, none of which is sensible. */
+  private readonly garbageTables = new Set<number>();
   /** The offsets of metadata clusters that an entry says hold data. */
   private readonly disputed = new Set<number>();
   private readonly fileEnd: FileEnd;
+  private readonly shown: ShownDisk;
 
   /** With `mend`, it also drops the bad entries and clears stray bits. */
   constructor(
@@ -56,18 +64,18 @@ export class References {
     private readonly verdicts?: Verdicts,
     private readonly mend = false,
   ) {
-    const { fields } = subject.header;
+    const { file, header } = subject;
+    const { fields } = header;
+    const list = readSnapshots(file, header);
+    this.shown = new ShownDisk(subject, list, verdicts?.doubts);
     this.fileEnd = new FileEnd(subject);
     this.census.add(0, 1, MARK.metadata);
     for (const cluster of verdicts?.refcountClusters ?? [])
       this.census.add(cluster, 0, MARK.metadata);
-    if (!this.claim('the L1 table', fields.l1TableOffset, fields.l1Size * POINTER_BYTES, 0)) {
-      this.unmendable = 'its L1 table is lost';
-      return;
-    }
-    const snapshots = this.claimSnapshots();
+    const active = this.claimActiveL1();
+    const snapshots = this.claimSnapshots(list);
     this.claimBitmaps();
-    this.followL1(fields, fields.size, undefined);
+    this.followL1(active, fields.size, undefined);
     for (const snapshot of snapshots) this.followL1(snapshot, snapshot.info.size, snapshot);
     let done = 0;
     for (const [tableOffset, use] of this.l2Tables) {
@@ -78,7 +86,37 @@ export class References {
 
   /** Tables that are mostly nonsense, and that an entry takes for data. */
   get notTables(): Set<number> {
-    return new Set([...this.nonsenseTables].filter((hostOffset) => this.disputed.has(hostOffset)));
+    return this.disputedTables((sense) => sense < 0);
+  }
+
+  /** Tables that could as well be data, so that even their blank entries say nothing. */
+  get doubtfulTables(): Set<number> {
+    return new Set([...this.disputedTables((sense) => sense === 0), ...this.garbageTables]);
+  }
+
+  private disputedTables(fits: (sense: number) => boolean): Set<number> {
+    return new Set([...this.disputed].filter((table) => fits(this.weakTables.get(table) ?? 1)));
+  }
+
+  /** Returns the part of the table that can be followed. */
+  private claimActiveL1(): Root {
+    const { file, header } = this.subject;
+    const { l1TableOffset, l1Size } = header.fields;
+    const inFile = l1EntriesInFile(file, header.fields);
+    if (inFile < l1Size) {
+      const guest = this.shown.rangeIn(undefined, inFile * header.tableSpan);
+      this.findings.pastEnd(`the L1 table at byte ${l1TableOffset}`, guest);
+    }
+    const bytes = inFile * POINTER_BYTES;
+    const isSound = this.claim(
+      'the L1 table',
+      l1TableOffset,
+      bytes,
+      0,
+      this.shown.rangeIn(undefined, 0),
+    );
+    if (!isSound || inFile < l1Size) this.unmendable = 'its L1 table is lost';
+    return { l1TableOffset, l1Size: isSound ? inFile : 0 };
   }
 
   /** Counts a table that has clusters of its own, or reports why it cannot be there. */
@@ -123,10 +161,9 @@ export class References {
     return (marks & MARK.metadata) !== 0;
   }
 
-  private claimSnapshots(): Snapshot[] {
+  private claimSnapshots({ snapshots, tableBytes, damage }: SnapshotList): Snapshot[] {
     const { file, header } = this.subject;
     const { snapshotsOffset, version } = header.fields;
-    const { snapshots, tableBytes, damage } = readSnapshots(file, header);
     if (damage?.code === 'truncated' && snapshotsOffset >= file.size) {
       this.findings.pastEnd('the snapshot table');
       this.lostSnapshotTable = true;
@@ -135,16 +172,25 @@ export class References {
     if (damage) this.reject('the snapshot table is malformed');
     if (damage || !this.claim('the snapshot table', snapshotsOffset, tableBytes, MARK.inactive)) {
       this.unmendable = 'its snapshot table is damaged';
+      const { snapshot } = this.shown;
+      if (snapshot) this.reject('the snapshot is in doubt', this.shown.rangeIn(snapshot, 0));
       return [];
     }
     return snapshots.filter((snapshot) => {
       const name = `snapshot "${snapshot.info.name}"`;
       const bytes = snapshot.l1Size * POINTER_BYTES;
+      const guest = this.shown.rangeIn(snapshot, 0);
       if (version > 2 && !snapshot.recordsSize) this.reject(`${name} does not record its size`);
       const isSound =
         bytes > LARGEST_L1_BYTES
-          ? this.reject(`the L1 table of ${name} is too large`)
-          : this.claim(`the L1 table of ${name}`, snapshot.l1TableOffset, bytes, MARK.inactive);
+          ? this.reject(`the L1 table of ${name} is too large`, guest)
+          : this.claim(
+              `the L1 table of ${name}`,
+              snapshot.l1TableOffset,
+              bytes,
+              MARK.inactive,
+              guest,
+            );
       if (!isSound) this.lostSnapshots.push(snapshot);
       return isSound;
     });
@@ -159,11 +205,16 @@ export class References {
       (damage
         ? this.reject('the bitmap directory cannot be read')
         : claim('the bitmap directory', hostOffset, bytes)) &&
-      bitmaps.every(({ name, tableOffset, tableSize }) => {
+      bitmaps.every((bitmap) => {
+        const { name, granularity, inUse, tableOffset, tableSize } = bitmap;
         const what = `bitmap "${name}"`;
+        if (!inUse && tableSize !== tableSizeFor(header, granularity, header.fields.size))
+          return this.reject(`the table of ${what} does not fit the disk's size`);
         if (!claim(`the table of ${what}`, tableOffset, tableSize * POINTER_BYTES)) return false;
-        for (const [, { hostOffset }] of pointersIn(file, tableOffset, tableSize)) {
-          if (hostOffset > 0 && !claim(`a cluster of ${what}`, hostOffset, 1)) return false;
+        for (const cluster of clustersOf(file, bitmap)) {
+          if (cluster === undefined)
+            return this.reject(`an entry of ${what} has reserved bits set`);
+          if (!claim(`a cluster of ${what}`, cluster, header.clusterBytes)) return false;
         }
         return true;
       });
@@ -178,19 +229,26 @@ export class References {
     for (const [index, pointer] of pointersIn(file, root.l1TableOffset, root.l1Size)) {
       const { hostOffset, copied } = pointer;
       const guestOffset = index * tableSpan;
-      const guest = snapshot ? undefined : rangeOf(guestOffset, tableSpan, diskSize);
+      const guest = this.shown.rangeIn(snapshot, guestOffset, tableSpan);
       const known = this.l2Tables.get(hostOffset);
       const hasStrayBits = pointer.hasOtherBits || hostOffset === 0;
       let isSound = true;
       if (known) {
         known.references++;
+        known.diskSize = Math.max(known.diskSize, diskSize);
         this.census.add(hostOffset / clusterBytes, 1, 0);
       } else if (this.verdicts?.notTables.has(hostOffset)) {
         isSound = this.reject(`${what} at byte ${hostOffset} holds something else`, guest);
       } else if (hostOffset > 0) {
         isSound = this.claim(what, hostOffset, clusterBytes, snapshot ? MARK.inactive : 0, guest);
         if (isSound)
-          this.l2Tables.set(hostOffset, { references: 1, guestOffset, diskSize, snapshot });
+          this.l2Tables.set(hostOffset, {
+            references: 1,
+            guestOffset,
+            diskSize,
+            snapshot,
+            shownAt: [],
+          });
       }
       if (!isSound) {
         this.badEntries++;
@@ -198,7 +256,12 @@ export class References {
           this.unmendable = 'its L1 table is longer than the disk needs, and may cover other data';
         }
       } else if (hasStrayBits) this.reject(`L1 entry ${index} has reserved bits set`);
-      if (isSound && hostOffset > 0 && !snapshot) this.noteFlag(hostOffset, copied, guest);
+      if (isSound && hostOffset > 0) {
+        if (guest) this.l2Tables.get(hostOffset)?.shownAt.push(guestOffset);
+        if (!snapshot) this.census.add(hostOffset / clusterBytes, 0, flagMark(copied));
+        const doubt = this.shown.doubtOnTable(pointer, guestOffset, guest !== undefined);
+        if (doubt) this.reject(`${what} at byte ${hostOffset} ${doubt}`, guest);
+      }
       if (this.mend && (!isSound || hasStrayBits)) {
         const mended =
           isSound && hostOffset > 0 ? encodePointer(hostOffset, copied) : encodePointer(0);
@@ -207,17 +270,9 @@ export class References {
     }
   }
 
-  private noteFlag(hostOffset: number, copied: boolean, guest: GuestRange | undefined): void {
-    const cluster = hostOffset / this.subject.header.clusterBytes;
-    this.census.add(cluster, 0, copied ? MARK.copied : MARK.notCopied);
-    if (this.verdicts?.contested.has(cluster)) {
-      this.reject(`the cluster at byte ${hostOffset} is mapped twice`, guest);
-    }
-  }
-
   private followL2(tableOffset: number, use: L2Use): void {
     const { file, header } = this.subject;
-    let sense = 0;
+    let [sense, nonsense] = [0, 0];
     const wholeClusters = Math.floor(file.size / header.clusterBytes);
     const takePlain = (cluster: number, copied: boolean): boolean => {
       if (cluster >= wholeClusters || !this.countPlain(cluster, copied, use)) return false;
@@ -228,8 +283,8 @@ export class References {
       const guestOffset = use.guestOffset + offsetInSpan;
       const defect = entry.defect(guestOffset);
       const { hasStrayBits } = entry;
-      const isOutside = entry.hostOffset >= file.size + IMPLAUSIBLE_DISTANCE && !header.hasDataFile;
-      sense += defect || hasStrayBits || isOutside ? -1 : 1;
+      if (defect || this.isGarbage(entry)) nonsense++;
+      else sense++;
       const isSound = defect
         ? this.rejectEntry(use, guestOffset, defect)
         : this.countEntry(entry, use, guestOffset);
@@ -246,16 +301,22 @@ export class References {
       }
       return this.mend;
     };
-    visitL2Table(file, header, tableOffset, visit, takePlain);
-    if (sense < 0) this.nonsenseTables.add(tableOffset);
+    visitL2Table(file, header, tableOffset, visit, this.verdicts?.doubts ? undefined : takePlain);
+    if (sense <= nonsense) this.weakTables.set(tableOffset, sense - nonsense);
+    if (sense === 0 && nonsense > 1) this.garbageTables.add(tableOffset);
+  }
+
+  private isGarbage(entry: L2Entry): boolean {
+    const { file, header } = this.subject;
+    const isOutside = entry.hostOffset >= file.size + IMPLAUSIBLE_DISTANCE && !header.hasDataFile;
+    return entry.hasStrayBits || isOutside;
   }
 
   /** The short way for a cluster inside the file. It leaves any trouble to `countEntry`. */
   private countPlain(cluster: number, copied: boolean, use: L2Use): boolean {
     const { census } = this;
-    if (census.marks(cluster) & MARK.metadata || this.verdicts?.contested.has(cluster))
-      return false;
-    census.add(cluster, use.references, use.snapshot ? 0 : copied ? MARK.copied : MARK.notCopied);
+    if (census.marks(cluster) & MARK.metadata) return false;
+    census.add(cluster, use.references, use.snapshot ? 0 : flagMark(copied));
     if (!use.snapshot) this.allocatedClusters++;
     return true;
   }
@@ -267,12 +328,19 @@ export class References {
     return this.mend;
   }
 
-  private rejectEntry(use: L2Use, guestOffset: number, problem?: string): false {
+  /** Reports an entry, with the stretches that it costs. Without `problem`, it is past the end. */
+  private rejectEntry(
+    use: L2Use,
+    guestOffset: number,
+    problem?: string,
+    lost: Stretch[] = [[0, this.subject.header.clusterBytes]],
+  ): false {
     const what = `the cluster at guest offset ${guestOffset}${ofSnapshot(use.snapshot)}`;
-    const { clusterBytes } = this.subject.header;
-    const guest = use.snapshot ? undefined : rangeOf(guestOffset, clusterBytes, use.diskSize);
-    if (problem) return this.reject(`${what} ${problem}`, guest);
-    this.findings.pastEnd(what, guest);
+    const ranges = this.shown.rangesOf(use.shownAt, guestOffset - use.guestOffset, lost);
+    for (const guest of ranges.length > 0 ? ranges : [undefined]) {
+      if (problem) this.reject(`${what} ${problem}`, guest);
+      else this.findings.pastEnd(what, guest);
+    }
     return false;
   }
 
@@ -285,7 +353,13 @@ export class References {
       hostOffset + hostBytes > dataFile.size &&
       this.fileEnd.cuts(entry, use.diskSize - guestOffset)
     ) {
-      this.rejectEntry(use, guestOffset);
+      const inFile = compressed ? 0 : dataFile.size - hostOffset;
+      const lost = [...entry.storedStretches()].map(([start, end]): Stretch => [
+        Math.max(start, inFile),
+        end,
+      ]);
+      // In a file that is only cut off, the entry is right, and so is what it says of zeros.
+      this.rejectEntry(use, guestOffset, undefined, this.isGarbage(entry) ? undefined : lost);
       if (compressed || hostOffset >= dataFile.size) return false;
       // The start of the cluster can still be read, so it stays.
       if (this.mend) dataFile.truncate(hostOffset + clusterBytes);
@@ -296,17 +370,18 @@ export class References {
     for (let cluster = first; cluster < end; cluster++) {
       if (this.isMetadata(cluster, !use.snapshot)) {
         this.disputed.add(cluster * clusterBytes);
-        return this.rejectEntry(use, guestOffset, `lies on metadata, at byte ${hostOffset}`);
+        const problem = `lies on metadata, at byte ${hostOffset}`;
+        return this.rejectEntry(use, guestOffset, problem);
       }
     }
     const isFlagged = !compressed && !use.snapshot;
-    const marks = !isFlagged ? 0 : entry.copied ? MARK.copied : MARK.notCopied;
+    const marks = isFlagged ? flagMark(entry.copied) : 0;
     for (let cluster = first; cluster < end; cluster++)
       this.census.add(cluster, use.references, marks);
+    const place = compressed ? PACKED : guestOffset;
+    const doubt = this.shown.doubtOnData(first, end, place, use.shownAt.length > 0);
+    if (doubt) this.rejectEntry(use, guestOffset, `${doubt}, at byte ${hostOffset}`);
     if (use.snapshot) return true;
-    if (isFlagged && end > first && this.verdicts?.contested.has(first)) {
-      this.rejectEntry(use, guestOffset, `is mapped twice, at byte ${hostOffset}`);
-    }
     this.allocatedClusters++;
     if (compressed) this.compressedClusters++;
     return true;
@@ -317,6 +392,6 @@ function ofSnapshot(snapshot: Snapshot | undefined): string {
   return snapshot ? ` of snapshot "${snapshot.info.name}"` : '';
 }
 
-function rangeOf(offset: number, length: number, diskSize: number): GuestRange | undefined {
-  return offset < diskSize ? { offset, length: Math.min(length, diskSize - offset) } : undefined;
+function flagMark(copied: boolean): number {
+  return copied ? MARK.copied : MARK.notCopied;
 }

@@ -1,7 +1,8 @@
 import { alignUp } from '../../units.js';
+import { storeResizedBitmaps } from './bitmap-resize.js';
 import { encodePointer, pointersIn } from './entries.js';
 import { l1EntriesFor, POINTER_BYTES, switchHeader } from './header.js';
-import { freeLeaks, resurvey } from './reconcile.js';
+import { freeLeaks, resurvey, switchTables } from './reconcile.js';
 import type { Volume } from './volume.js';
 
 /** Moves the L1 table to a larger place, if a disk of `size` needs that. */
@@ -52,6 +53,14 @@ export function growFiles(volume: Volume, size: number): void {
   dataFile.sync();
   // Other programs may write to a raw data file, so all of it is mapped.
   if (header.rawDataFile) preallocate(volume, alignUp(volume.size, header.clusterBytes), size);
+}
+
+/** Gives the header its new size, and in the same step the bitmaps that fit it. */
+export function switchSize(volume: Volume, size: number): void {
+  const extensions = storeResizedBitmaps(volume, size);
+  volume.finish();
+  if (extensions) switchTables(volume.subject, { size }, extensions);
+  else switchHeader(volume.file, { size });
 }
 
 /** Makes every cluster from `guestOffset` on absent, and frees it. */

@@ -1,7 +1,7 @@
 import { fileError } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { formatSize, SECTOR } from '../../units.js';
-import { readBitmaps } from './bitmaps.js';
+import { vetBitmapsFor } from './bitmap-resize.js';
 import { LARGEST_L1_BYTES, POINTER_BYTES, type Geometry } from './header.js';
 import type { Subject } from './subject.js';
 
@@ -15,17 +15,10 @@ export function vetSize(file: HostFile, { tableSpan }: Geometry, size: number): 
   if (problem) throw fileError('invalid-argument', file, problem);
 }
 
-export function vetSizeChange({ file, header, dataFile }: Subject, size: number): void {
+export function vetSizeChange(subject: Subject, size: number): void {
+  const { file, header, dataFile } = subject;
   vetSize(file, header, size);
-  const [bitmap] = readBitmaps(file, header).bitmaps;
-  if (bitmap) {
-    throw fileError(
-      'unsupported',
-      file,
-      `its persistent bitmap "${bitmap.name}" would no longer fit the disk. Remove it with ` +
-        '"qemu-img bitmap --remove", or resize with qemu-img.',
-    );
-  }
+  vetBitmapsFor(subject, size);
   if (header.hasDataFile && !dataFile.regular && size > dataFile.size) {
     throw fileError('no-space', dataFile, 'the device is smaller than the new size. Enlarge it.');
   }

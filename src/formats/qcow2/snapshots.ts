@@ -1,6 +1,8 @@
 import { fileError } from '../../errors.js';
+import { storeResizedBitmaps } from './bitmap-resize.js';
 import { pointersIn, putPointer } from './entries.js';
 import { l1EntriesFor, POINTER_BYTES } from './header.js';
+import type { Root } from './metadata-guard.js';
 import { switchTables } from './reconcile.js';
 import { RefcountLayout } from './refcounts.js';
 import { vetSizeChange } from './sizes.js';
@@ -14,7 +16,6 @@ import {
   newRecord,
   type Snapshot,
 } from './snapshot-table.js';
-import type { Root } from './tables.js';
 import type { Volume } from './volume.js';
 
 /** Stores a copy of an L1 table, with no copied flags, and at least `l1Size` entries. */
@@ -77,6 +78,7 @@ export function revertToSnapshot(volume: Volume, nameOrId: string): void {
   if (size !== volume.size) vetSizeChange(volume.subject, size);
   volume.writer(); // Checks the snapshot's table before it is read.
   const root = copyL1(volume, snapshot, l1EntriesFor(header, size));
+  const extensions = storeResizedBitmaps(volume, size);
   volume.finish();
-  switchTables(volume.subject, { ...root, size });
+  switchTables(volume.subject, { ...root, size }, extensions);
 }

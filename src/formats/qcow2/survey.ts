@@ -1,14 +1,13 @@
 import { Findings } from '../findings.js';
 import { MARK, type Census } from './census.js';
+import { Contests } from './contests.js';
 import { pointersIn } from './entries.js';
 import { POINTER_BYTES } from './header.js';
+import { hasRefcountTable } from './metadata-guard.js';
 import { RefcountLayout } from './refcounts.js';
 import { References, type Verdicts } from './references.js';
 import type { Vacancy } from './space.js';
 import type { Subject } from './subject.js';
-import { hasRefcountTable } from './tables.js';
-
-const MOST_CONTESTED = 10_000;
 
 function hasWrongFlag(marks: number, refcount: number): boolean {
   return (marks & (refcount === 1 ? MARK.notCopied : MARK.copied)) !== 0;
@@ -34,19 +33,25 @@ export class Survey {
   /** Clusters whose copied flag disagrees with their references. */
   wrongFlags = 0;
   readonly vacancy: Vacancy = { end: 0, firstFree: Infinity, freeClusters: 0 };
+  private readonly findings: Findings;
   private freeSeen = 0;
 
   constructor(
     readonly subject: Subject,
-    private readonly findings = new Findings(),
+    report?: Findings,
   ) {
+    const findings = (this.findings = report ?? new Findings());
     this.layout = RefcountLayout.of(subject.header);
     const trial = new Findings();
     this.references = new References(subject, trial);
     const verdicts = this.judge(this.references);
-    const { notTables, refcountClusters, contested } = verdicts;
-    if (trial.corruptions + notTables.size + refcountClusters.size + contested.size > 0) {
-      // A second walk, which knows whom to blame, and so can name the guest's ranges.
+    const { contests } = verdicts.doubts;
+    // This only narrows down the guest's ranges, which a writer does not wait for.
+    if (report) this.findUndercounted(this.references.census, contests);
+    if (trial.corruptions > 0 || contests.exist || this.refcountsCollide(this.references.census)) {
+      // One walk finds who shares each contested cluster. The last knows whom to blame, and so
+      // can name the guest's ranges.
+      if (contests.exist) new References(subject, new Findings(), verdicts);
       this.references = new References(subject, findings, (this.verdicts = verdicts));
     }
     this.census = this.references.census;
@@ -94,17 +99,46 @@ export class Survey {
     }
   }
 
-  private judge({ census, notTables }: References): Verdicts {
+  /** A count of 0 is lost, and says nothing about who should share the cluster. */
+  private findUndercounted(census: Census, contests: Contests): void {
+    const { file } = this.subject;
+    const { layout } = this;
+    if (census.highestCount < 2) return;
+    const used = new Set(census.usedGroups(layout.perBlock));
+    for (const { block, hostOffset, isValid } of this.listedBlocks()) {
+      if (!isValid || !used.has(block) || hostOffset + layout.clusterBytes > file.size) continue;
+      const bytes = file.readBytes(hostOffset, layout.clusterBytes);
+      const first = block * layout.perBlock;
+      for (let index = 0; index < Math.min(layout.perBlock, census.end - first); index++) {
+        const stored = layout.get(bytes, index);
+        if (stored > 0 && stored < census.count(first + index))
+          contests.addUndercounted(first + index);
+      }
+    }
+  }
+
+  /** Whether anything else lies where the refcounts are said to be. */
+  private refcountsCollide(census: Census): boolean {
+    const { file, header } = this.subject;
+    const { clusterBytes, fields } = header;
+    const isUsed = (hostOffset: number): boolean =>
+      hostOffset % clusterBytes === 0 && census.count(hostOffset / clusterBytes) > 0;
+    const tableClusters = hasRefcountTable(file, header) ? fields.refcountTableClusters : 0;
+    for (let index = 0; index < tableClusters; index++) {
+      if (isUsed(fields.refcountTableOffset + index * clusterBytes)) return true;
+    }
+    for (const { hostOffset } of this.listedBlocks()) if (isUsed(hostOffset)) return true;
+    return false;
+  }
+
+  private judge({ census, notTables, doubtfulTables }: References): Required<Verdicts> {
     const { file, header } = this.subject;
     const { clusterBytes } = header;
     const verdicts = {
       notTables,
       refcountClusters: new Set<number>(),
-      contested: new Set<number>(),
+      doubts: { contests: new Contests(census), tables: doubtfulTables },
     };
-    for (const cluster of census.copiedButShared()) {
-      if (verdicts.contested.add(cluster).size === MOST_CONTESTED) break;
-    }
     // Where an entry points at the refcounts, they win only if they look like refcounts.
     const table = header.fields.refcountTableOffset / clusterBytes;
     const seen = new Set<number>();

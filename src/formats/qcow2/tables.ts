@@ -1,23 +1,13 @@
 import type { Run } from '../../disk/driver.js';
-import { HostLayout, type Regions } from '../../disk/host-layout.js';
 import { TableCache, Tables } from '../../disk/table-cache.js';
 import { corrupt, truncated } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { alignDown, KiB } from '../../units.js';
 import type { OpenContext } from '../format.js';
 import type { CachePlan } from './cache-sizes.js';
-import { encodePointer, L2Entry, loadPointer, onesFrom, pointersIn } from './entries.js';
-import {
-  LARGEST_L1_BYTES,
-  LARGEST_REFCOUNT_TABLE_BYTES,
-  POINTER_BYTES,
-  SUBCLUSTERS,
-  type Fields,
-  type Header,
-} from './header.js';
-
-/** The active disk, or a snapshot. */
-export type Root = Pick<Fields, 'l1TableOffset' | 'l1Size'>;
+import { encodePointer, L2Entry, loadPointer, onesFrom } from './entries.js';
+import { LARGEST_L1_BYTES, POINTER_BYTES, SUBCLUSTERS, type Header } from './header.js';
+import { l1EntriesInFile, MetadataGuard, type Root } from './metadata-guard.js';
 
 /** Bounds the work of one call, as a table may have 262,144 entries. */
 export const MOST_CLUSTERS_AT_ONCE = 8192;
@@ -34,7 +24,7 @@ export class ClusterTables {
   private readonly l1: Tables;
   private readonly entry: L2Entry;
   /** Where the metadata lies. Dropped once a survey has checked every entry. */
-  private guard: { layout: HostLayout; l2Tables: Regions } | undefined;
+  private guard: MetadataGuard | undefined;
 
   constructor(
     private readonly file: HostFile,
@@ -45,36 +35,20 @@ export class ClusterTables {
     caches: CachePlan,
     snapshotTableBytes: number,
   ) {
-    const { clusterBytes, fields } = header;
+    const { clusterBytes } = header;
     const l2Cache = context.cacheSizes ? new TableCache(caches.l2Bytes) : context.tableCache;
     this.l2 = new Tables(file, l2Cache, caches.sliceBytes);
     this.l1 = new Tables(file, context.tableCache, Math.min(L1_SLICE_BYTES, clusterBytes));
     this.entry = new L2Entry(header);
 
-    const layout = new HostLayout(file);
-    const targetsOf = (tableOffset: number, count: number): number[] =>
-      Array.from(pointersIn(file, tableOffset, count), ([, { hostOffset }]) => hostOffset).filter(
-        (hostOffset) => hostOffset > 0 && hostOffset % clusterBytes === 0,
-      );
     const l1Bytes = root.l1Size * POINTER_BYTES;
     if (l1Bytes > 0) {
       const { l1TableOffset: hostOffset } = root;
       if (l1Bytes > LARGEST_L1_BYTES || hostOffset === 0 || hostOffset % clusterBytes !== 0) {
         throw corrupt(file, `it has an L1 table of ${l1Bytes} bytes at byte ${hostOffset}`);
       }
-      if (hostOffset + l1Bytes > file.size) throw truncated(file, 'its L1 table');
     }
-    layout.add('the header', clusterBytes, [0]);
-    layout.add('the L1 table', l1Bytes, [root.l1TableOffset]);
-    layout.add('the snapshot table', snapshotTableBytes, [fields.snapshotsOffset]);
-    if (hasRefcountTable(file, header)) {
-      const bytes = fields.refcountTableClusters * clusterBytes;
-      layout.add('the refcount table', bytes, [fields.refcountTableOffset]);
-      const blocks = targetsOf(fields.refcountTableOffset, bytes / POINTER_BYTES);
-      layout.add('a refcount block', clusterBytes, blocks);
-    }
-    const l2Offsets = targetsOf(root.l1TableOffset, root.l1Size);
-    this.guard = { layout, l2Tables: layout.add('an L2 table', clusterBytes, l2Offsets) };
+    this.guard = new MetadataGuard(file, header, root, snapshotTableBytes);
   }
 
   trustEntries(): void {
@@ -171,10 +145,7 @@ export class ClusterTables {
       const what = (): string => `the L2 table at byte ${tableOffset}`;
       if (tableOffset % clusterBytes !== 0) throw corrupt(file, `${what()} is unaligned`);
       if (tableOffset + clusterBytes > file.size) throw truncated(file, what());
-      const other =
-        this.tableCopied && guard.l2Tables.collides(tableOffset)
-          ? 'another one'
-          : guard.layout.overlap(tableOffset, clusterBytes, guard.l2Tables);
+      const other = guard.underTable(tableOffset, this.tableCopied);
       if (other) throw corrupt(file, `${what()} overlaps ${other}`);
     }
     this.selected = index;
@@ -184,8 +155,12 @@ export class ClusterTables {
     const { tableSpan } = this.header;
     const { l1TableOffset, l1Size } = this.root;
     const end = Math.min(Math.ceil((guestOffset + length) / tableSpan), l1Size);
+    const inFile = l1EntriesInFile(this.file, this.root);
     for (let index = this.selected + 1; index < end; index++) {
-      if (loadPointer(this.l1, l1TableOffset + index * POINTER_BYTES).hostOffset !== 0) {
+      if (
+        index >= inFile ||
+        loadPointer(this.l1, l1TableOffset + index * POINTER_BYTES).hostOffset !== 0
+      ) {
         return { kind: 'absent', length: index * tableSpan - guestOffset };
       }
     }
@@ -216,17 +191,4 @@ export class ClusterTables {
 
 function maskOf(entry: L2Entry, kind: 'data' | 'zero' | 'absent'): number {
   return kind === 'data' ? entry.data : kind === 'zero' ? entry.zeros : ~(entry.data | entry.zeros);
-}
-
-/** Whether the header's refcount table is aligned, of a possible size, and inside the file. */
-export function hasRefcountTable(file: HostFile, { fields, clusterBytes }: Header): boolean {
-  const bytes = fields.refcountTableClusters * clusterBytes;
-  const hostOffset = fields.refcountTableOffset;
-  const isPlaced = hostOffset > 0 && hostOffset % clusterBytes === 0;
-  return (
-    isPlaced &&
-    bytes > 0 &&
-    bytes <= LARGEST_REFCOUNT_TABLE_BYTES &&
-    hostOffset + bytes <= file.size
-  );
 }

@@ -96,14 +96,6 @@ test.each([
   expect(fingerprint(folder)).toEqual(before);
 });
 
-test('a disk with a persistent bitmap is not resized', () => {
-  const { folder, path } = qemuImage('cluster_size=4k', MiB);
-  qemuImg('bitmap', '--add', path, 'daily');
-  const before = fingerprint(folder);
-  expect(thrownBy(() => resizeImage(path, { by: MiB })).message).toMatch(/bitmap "daily"/);
-  expect(fingerprint(folder)).toEqual(before);
-});
-
 test('an interrupted upgrade and change of width lose nothing', () => {
   const image = qemuImage('compat=0.10,cluster_size=512', 64 * KiB, [[0, KiB, 1], 'old']);
   expectAtomic(image, [image.model], (options) =>

@@ -166,7 +166,10 @@ test('an L1 entry that points at guest data is dropped, and that data stays', ()
   withImage(path, {}, (disk) => writeBytes(disk, 0, noise));
   model.write(0, noise).zero(2 * MiB, CLUSTER);
   poke64(path, fieldsOf(path).l1TableOffset + 8, peek64(path, entryOffsetOf(path, 0)));
-  expect(checkImage(path).damaged).toMatchObject([{ offset: 2 * MiB, length: 2 * MiB }]);
+  expect(checkImage(path).damaged).toMatchObject([
+    { offset: 2 * MiB, length: 2 * MiB },
+    { offset: 0, length: CLUSTER },
+  ]);
   expect(repaired(path, 'all').findings).toEqual([]);
   expectQemuAgrees(image);
 });
@@ -190,8 +193,10 @@ test('subclusters that showed the parent still do after their cluster is dropped
 test('a file that ends inside a data cluster keeps the start of that cluster', () => {
   const image = small();
   fs.truncateSync(image.path, fs.statSync(image.path).size - 1024);
-  expect(checkImage(image.path).damaged).toMatchObject([{ offset: 2 * MiB, length: CLUSTER }]);
-  expect(repaired(image.path, 'all').said).toMatch(/could not be saved \(4 KiB at 2097152\)/);
+  expect(checkImage(image.path).damaged).toMatchObject([
+    { offset: 2 * MiB + 3 * KiB, length: KiB },
+  ]);
+  expect(repaired(image.path, 'all').said).toMatch(/could not be saved \(1 KiB at 2100224\)/);
   image.model.zero(2 * MiB + CLUSTER - 1024, 1024);
   expectQemuAgrees(image);
 });

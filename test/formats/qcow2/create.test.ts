@@ -5,11 +5,13 @@ import { readBytes } from '../../../src/disk/disk.js';
 import { FormatOptions } from '../../../src/formats/format-options.js';
 import { convertImage } from '../../../src/tools/convert.js';
 import { createImage } from '../../../src/tools/create.js';
-import { KiB, MiB, TiB } from '../../../src/units.js';
+import { GiB, KiB, MiB, TiB } from '../../../src/units.js';
 import { expectImage, thrownBy, withImage, writeBytes } from '../../support/disks.js';
 import { diskUsage, memoryFolder } from '../../support/files.js';
 import { Model } from '../../support/model.js';
 import { qemuCheck, qemuImg, qemuIo } from '../../support/qemu.js';
+import { run } from '../../support/run.js';
+import { sevenZipCompare } from '../../support/seven-zip.js';
 import { expectQemuAgrees, fill, mixedContent, qemuDetails, qemuImage, qemuMap } from './images.js';
 
 function created(options, size, more = {}, folder = memoryFolder()) {
@@ -70,6 +72,7 @@ test.each([
   ['refcount_bits=3', /1, 2, 4/],
   ['data_file=../elsewhere', /beside the image/],
   ['data_file_raw=on', /give data_file/],
+  ['cluster_size=2k,refcount_bits=64,preallocation=metadata', /cover a file of only 512 GiB/],
   ['cluster_size=512', /map at most 128 GiB/],
 ])('-o %s is refused', (options, reason) => {
   expect(thrownBy(() => created(options, TiB)).message).toMatch(reason);
@@ -106,4 +109,35 @@ test('a raw data file is the disk', async () => {
   const image = `driver=qcow2,file.filename=${folder}/out.qcow2,data-file.filename=${folder}/out.img`;
   qemuImg('check', '--image-opts', image);
   qemuImg('compare', '--image-opts', image, `driver=raw,file.filename=${folder}/in.raw`);
+});
+
+test.each([
+  ['', false],
+  ['compat=0.10,cluster_size=512', false],
+  ['cluster_size=2M,refcount_bits=1,preallocation=metadata', false],
+  ['cluster_size=4k', true],
+  ['compat=0.10', true],
+])('7-Zip reads a copy (%s, compressed: %s)', async (options, compress) => {
+  const { folder, path } = await converted(options, compress);
+  sevenZipCompare('qcow', path, join(folder, 'in.raw'));
+});
+
+test('a disk that its refcounts could not cover when full is made with a warning', () => {
+  const noticesFor = (size) => {
+    const notices = [];
+    const onNotice = (notice) => notices.push(notice);
+    qemuCheck('qcow2', created('cluster_size=512,refcount_bits=64', size, { onNotice }));
+    return notices;
+  };
+  expect(noticesFor(GiB)).toEqual([]);
+  expect(noticesFor(40 * GiB)).toEqual([expect.stringMatching(/only 32 GiB.*never be filled/)]);
+});
+
+test('QEMU finds a data file with a colon in its name, from the folder that a notice names', () => {
+  const [folder, notices] = [memoryFolder(), []];
+  const onNotice = (notice) => notices.push(notice);
+  const path = created('data_file=vm:data', MiB, { onNotice }, folder);
+  withImage(path, {}, (disk) => writeBytes(disk, 0, Buffer.alloc(512, 7)));
+  run('qemu-io', ['-c', 'read -P 7 0 512', path], { cwd: folder });
+  expect(notices).toEqual([expect.stringMatching(/working folder/)]);
 });

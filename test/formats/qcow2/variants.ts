@@ -2,6 +2,7 @@ import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { KiB, MiB } from '../../../src/units.js';
 import { qemuCompare, qemuImg, qemuIo } from '../../support/qemu.js';
+import { run } from '../../support/run.js';
 import { buildWithQemu, qemuVariant } from '../../support/variant.js';
 import { compressedImage, expectSnapshot, fieldsOf, poke64 } from './images.js';
 
@@ -70,8 +71,22 @@ function withDataFile(name, create, parents, shape) {
   };
 }
 
+/**
+ * 7-Zip reads an image that has no parent, data file, subclusters or zstd. Only its bytes count:
+ * it warns of any file, QEMU's too, that ends with something other than the active disk.
+ */
+function alsoSevenZip(variant) {
+  return {
+    ...variant,
+    judge(path, rawPath) {
+      variant.judge(path, rawPath);
+      run('bash', ['-o', 'pipefail', '-c', '7zz x -so -tqcow "$0" | cmp - "$1"', path, rawPath]);
+    },
+  };
+}
+
 export const variants = [
-  qemuVariant('qcow2, version 2', [qcow2('compat=0.10,cluster_size=512')], tiny),
+  alsoSevenZip(qemuVariant('qcow2, version 2', [qcow2('compat=0.10,cluster_size=512')], tiny)),
   qemuVariant(
     'qcow2, version 2 on a parent',
     [qcow2('cluster_size=1k'), qcow2('compat=0.10,cluster_size=4k')],
@@ -98,19 +113,23 @@ export const variants = [
       poke64(path, fieldsOf(path).refcountTableOffset + block * 8, hostOffset);
     },
   ),
-  qemuVariant(
-    'qcow2, preallocated',
-    [qcow2('cluster_size=4k,preallocation=metadata,refcount_bits=4')],
-    small,
+  alsoSevenZip(
+    qemuVariant(
+      'qcow2, preallocated',
+      [qcow2('cluster_size=4k,preallocation=metadata,refcount_bits=4')],
+      small,
+    ),
   ),
   qemuVariant('qcow2, subclusters', [qcow2(`${extended},refcount_bits=32`)], subclusters),
-  withSnapshots('qcow2, snapshots', [qcow2('cluster_size=512,refcount_bits=2')], tiny),
+  alsoSevenZip(
+    withSnapshots('qcow2, snapshots', [qcow2('cluster_size=512,refcount_bits=2')], tiny),
+  ),
   withSnapshots(
     'qcow2, subclusters with snapshots, on a parent',
     [qcow2('cluster_size=4k'), qcow2(extended)],
     subclusters,
   ),
-  compressed('qcow2, zlib', 'cluster_size=4k,refcount_bits=8', small),
+  alsoSevenZip(compressed('qcow2, zlib', 'cluster_size=4k,refcount_bits=8', small)),
   compressed('qcow2, zstd with subclusters', `${extended},compression_type=zstd`, subclusters),
   withDataFile(
     'qcow2, data file with subclusters, on a parent',
