@@ -1,62 +1,10 @@
-import { hasCode } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
+import { alignUp } from '../../units.js';
 import { Findings } from '../findings.js';
 import type { CheckContext, OpenContext, RepairLevel } from '../format.js';
-import { SpaceCensus } from '../space-census.js';
-import { readHeader, setNeedCheck, type Header } from './header.js';
+import { readHeader, setNeedCheck } from './header.js';
+import { survey, type Survey } from './survey.js';
 import { QedTables, UNALLOCATED } from './tables.js';
-
-export interface Survey {
-  readonly census: SpaceCensus;
-  /** Where the entries are that point outside the file. */
-  readonly danglingEntries: number[];
-}
-
-/** Walks every table. */
-export function survey(
-  file: HostFile,
-  header: Header,
-  tables: QedTables,
-  findings: Findings,
-  progress?: CheckContext['progress'],
-): Survey {
-  const { clusterBytes, tableBytes, tableSpan, fields } = header;
-  const census = new SpaceCensus(file, clusterBytes);
-  const danglingEntries: number[] = [];
-  census.claim(0, header.headerBytes);
-  census.claim(fields.l1TableOffset, tableBytes);
-  let allocated = 0;
-  for (const table of tables.linkedTables()) {
-    progress?.(table.guestOffset, fields.imageSize);
-    try {
-      tables.checkTable(table.hostOffset);
-    } catch (error) {
-      if (!hasCode(error, 'corrupt', 'truncated')) throw error;
-      const outside = table.hostOffset >= file.size;
-      if (outside) danglingEntries.push(table.entryOffset);
-      const what = `the L2 table at byte ${table.hostOffset}`;
-      const guest = { offset: table.guestOffset, length: tableSpan };
-      if (error.code === 'truncated') findings.pastEnd(what, guest);
-      else findings.corruption(`${what} is unaligned or overlaps other metadata`, guest);
-      continue;
-    }
-    census.claim(table.hostOffset, tableBytes);
-    for (const entry of tables.dataEntries(table)) {
-      const { guestOffset, hostOffset } = entry;
-      const length = Math.max(Math.min(clusterBytes, fields.imageSize - guestOffset), 1);
-      const guest = { offset: guestOffset, length };
-      allocated++;
-      if (hostOffset >= file.size) danglingEntries.push(entry.entryOffset);
-      if (hostOffset % clusterBytes === 0) {
-        census.claimData(hostOffset, clusterBytes, guest, tables.layout, findings);
-      } else findings.corruption(`a data cluster is at the unaligned byte ${hostOffset}`, guest);
-    }
-  }
-  findings.figures['total-clusters'] = Math.ceil(fields.imageSize / clusterBytes);
-  findings.figures['allocated-clusters'] = allocated;
-  findings.figures['image-end-offset'] = census.end;
-  return { census, danglingEntries };
-}
 
 export function check(file: HostFile, context: CheckContext, findings: Findings): void {
   const header = readHeader(file);
@@ -92,8 +40,12 @@ export function dropDanglingEntries(
 export function repair(file: HostFile, context: CheckContext, level: RepairLevel): void {
   const header = readHeader(file);
   const tables = new QedTables(file, header, context.tableCache);
-  if (level === 'all') {
+  if (level === 'all' && tables.l1BytesInFile === header.tableBytes) {
     dropDanglingEntries(file, tables, survey(file, header, tables, new Findings()), context);
+    const left = new Findings();
+    // With other damage, a longer file could show zeros where a read must fail.
+    if (survey(file, header, tables, left).lacksPadding && left.corruptions === 1)
+      file.truncate(alignUp(file.size, header.clusterBytes));
   }
   const findings = new Findings();
   const { census } = survey(file, header, tables, findings);

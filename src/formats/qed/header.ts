@@ -2,6 +2,7 @@ import { corrupt, fileError } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { big64, struct, text, u32, u64, type Decoded } from '../../struct.js';
 import { isPowerOfTwo, KiB, MiB, SECTOR } from '../../units.js';
+import { storedText } from '../qemu-names.js';
 
 export const MAGIC = 'QED';
 
@@ -69,12 +70,12 @@ export function readHeader(file: HostFile): Header {
   }
   if (!isValidClusterSize(clusterSize)) throw corrupt(file, `its cluster size is ${clusterSize}`);
   if (!isValidTableSize(tableSize)) throw corrupt(file, `its table size is ${tableSize}`);
-  if (headerSize === 0) throw corrupt(file, 'its header size is 0');
   const geometry = geometryOf(clusterSize, tableSize);
   if (imageSize % SECTOR !== 0 || imageSize > geometry.largestSize) {
     throw corrupt(file, `its tables cannot map a disk of ${imageSize} bytes`);
   }
-  const headerBytes = headerSize * clusterSize;
+  // QEMU opens an image that says 0, whose header still takes the first cluster.
+  const headerBytes = Math.max(headerSize, 1) * clusterSize;
   if (l1TableOffset % clusterSize !== 0 || l1TableOffset < headerBytes) {
     throw corrupt(file, `its L1 table is at byte ${l1TableOffset}`);
   }
@@ -88,12 +89,16 @@ export function readHeader(file: HostFile): Header {
   };
 }
 
-function readBackingName(file: HostFile, fields: Header['fields'], headerBytes: number): string {
+function readBackingName(
+  file: HostFile,
+  fields: Header['fields'],
+  headerBytes: number,
+): string | undefined {
   const { backingFilenameOffset: offset, backingFilenameSize: size } = fields;
-  if (size === 0 || size > LONGEST_BACKING_NAME || offset + size > headerBytes) {
+  if (size > LONGEST_BACKING_NAME || offset + size > headerBytes) {
     throw corrupt(file, 'the name of its backing file does not lie inside its header');
   }
-  return file.readBytes(offset, size, 'the name of its backing file').toString();
+  return storedText(file.readBytes(offset, size, 'the name of its backing file'));
 }
 
 export function setNeedCheck(file: HostFile, needed: boolean): void {

@@ -1,5 +1,6 @@
 import { fileError } from '../../errors.js';
 import type { Format } from '../format.js';
+import { qemuParentLink } from '../qemu-names.js';
 import { check, repair } from './check.js';
 import { create, vetSize } from './create.js';
 import { FEATURE, MAGIC, readHeader } from './header.js';
@@ -18,7 +19,7 @@ export const qed: Format = {
       size: fields.imageSize,
       clusterBytes,
       dirty: needsCheck,
-      parent: backingName === undefined ? undefined : { names: [backingName], format },
+      parent: backingName === undefined ? undefined : qemuParentLink(backingName, format),
       details: { 'table-size': fields.tableSize },
     };
   },

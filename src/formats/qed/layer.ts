@@ -5,8 +5,9 @@ import type { HostFile } from '../../host/host-file.js';
 import { alignDown, alignUp } from '../../units.js';
 import { Findings } from '../findings.js';
 import type { Layer, OpenContext, Resizing } from '../format.js';
-import { dropDanglingEntries, survey } from './check.js';
+import { dropDanglingEntries } from './check.js';
 import { ENTRY_BYTES, HEADER, readHeader, setNeedCheck, type Header } from './header.js';
+import { survey } from './survey.js';
 import { QedTables, UNALLOCATED, ZERO_CLUSTER } from './tables.js';
 
 /** Bounds the work of one call, as a table may have millions of entries. */

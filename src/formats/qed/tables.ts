@@ -4,6 +4,7 @@ import { scanTable } from '../../disk/table-scan.js';
 import { corrupt } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { u64 } from '../../struct.js';
+import { alignDown } from '../../units.js';
 import { ENTRY_BYTES, type Header } from './header.js';
 
 export const UNALLOCATED = 0;
@@ -29,15 +30,28 @@ export class QedTables {
     this.l2Tables = this.layout.add('an L2 table', header.tableBytes, aligned);
   }
 
+  /** Less than a table only in a file that is cut off. */
+  get l1BytesInFile(): number {
+    const { fields, tableBytes } = this.header;
+    const inFile = alignDown(this.file.size - fields.l1TableOffset, ENTRY_BYTES);
+    return Math.min(Math.max(inFile, 0), tableBytes);
+  }
+
   /** Every L1 entry that is set, unchecked. An interrupted resize leaves some past the size. */
   linkedTables(): Generator<Entry> {
-    return this.entriesSet(this.header.fields.l1TableOffset, 0, this.header.tableSpan);
+    return this.entriesSet(
+      this.header.fields.l1TableOffset,
+      this.l1BytesInFile,
+      0,
+      this.header.tableSpan,
+    );
   }
 
   /** Every L2 entry of one table that points at data, unchecked. */
   *dataEntries(table: Entry): Generator<Entry> {
     for (const entry of this.entriesSet(
       table.hostOffset,
+      this.header.tableBytes,
       table.guestOffset,
       this.header.clusterBytes,
     )) {
@@ -45,8 +59,13 @@ export class QedTables {
     }
   }
 
-  private *entriesSet(tableOffset: number, guestStart: number, span: number): Generator<Entry> {
-    for (const { start, bytes } of scanTable(this.file, tableOffset, this.header.tableBytes)) {
+  private *entriesSet(
+    tableOffset: number,
+    tableBytes: number,
+    guestStart: number,
+    span: number,
+  ): Generator<Entry> {
+    for (const { start, bytes } of scanTable(this.file, tableOffset, tableBytes)) {
       for (let at = 0; at < bytes.length; at += ENTRY_BYTES) {
         const hostOffset = u64.read(bytes, at, 'le');
         if (hostOffset === UNALLOCATED) continue;

@@ -2,6 +2,7 @@ import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { readBytes } from '../../../src/disk/disk.js';
+import { HEADER } from '../../../src/formats/qed/header.js';
 import { checkImage } from '../../../src/tools/check.js';
 import { createImage } from '../../../src/tools/create.js';
 import { GiB, KiB, MiB } from '../../../src/units.js';
@@ -11,6 +12,7 @@ import { emptyImage } from '../../support/guest-disk.js';
 import { interruptEverywhere } from '../../support/interruptions.js';
 import { qemuCheck, qemuIo } from '../../support/qemu.js';
 import { attempt } from '../../support/run.js';
+import { damagedRanges, expectExactRangesWhenCut } from '../qcow2/damage.js';
 
 const FEATURES_AT = 16;
 const needsCheck = (path) => (peek(path, FEATURES_AT, 1)[0] & 2) !== 0;
@@ -131,16 +133,15 @@ test('an unknown feature is refused, and unknown autoclear bits go with the firs
 });
 
 test.each([
-  ['mapped twice', ({ path, table }) => Number(peek(path, table, 8).readBigUInt64LE())],
-  ['unaligned', () => 64 * KiB * 9 + 512],
-  ['past the end', () => GiB],
-])('check finds a cluster that is %s, as QEMU does', (words, valueFor) => {
+  ['mapped twice', ({ path, table }) => Number(peek(path, table, 8).readBigUInt64LE()), [0, 5]],
+  ['unaligned', () => 64 * KiB * 9 + 512, [5]],
+  ['past the end', () => GiB, [5]],
+])('check finds a cluster that is %s, as QEMU does', (words, valueFor, clusters) => {
   const image = twoClusters();
   image.setEntry(5, valueFor(image));
   expect(checkImage(image.path)).toMatchObject({
-    corruptions: 1,
-    findings: [{ message: expect.stringContaining(words) }],
-    damaged: [{ offset: 5 * 64 * KiB, length: 64 * KiB }],
+    findings: clusters.map(() => ({ message: expect.stringContaining(words) })),
+    damaged: clusters.map((cluster) => ({ offset: cluster * 64 * KiB, length: 64 * KiB })),
   });
   expect(attempt('qemu-img', ['check', image.path]).status).toBe(2);
 });
@@ -165,4 +166,57 @@ test('repair drops entries past the end and a leaked tail, wherever it is interr
     },
   );
   qemuCheck('qed', path);
+});
+
+test('wherever the file is cut, it opens, and check lists just what cannot be read', () => {
+  const flags = ['-o', 'cluster_size=4k,table_size=2'];
+  const path = emptyImage(memoryFolder(), 'qed', 5 * MiB, 'disk.qed', ...flags);
+  qemuIo('qed', path, ['write -P 1 0 8k', 'write -P 2 4M 4k', 'write -P 3 16k 4k']);
+  expectExactRangesWhenCut(path, 4 * KiB, [0, 4 * MiB]);
+});
+
+test('damage past the end of the disk costs no guest range', () => {
+  const { path, setEntry } = twoClusters();
+  setEntry(200, GiB);
+  patchFile(path, 64 * KiB + 8, u64(GiB));
+  expect(checkImage(path)).toMatchObject({ corruptions: 2, damaged: [] });
+});
+
+test('a blank table that lies on data is in doubt, as that data is', () => {
+  const flags = ['-o', 'cluster_size=4k,table_size=2'];
+  const path = emptyImage(tempFolder(), 'qed', 8 * MiB, 'disk.qed', ...flags);
+  qemuIo('qed', path, ['write -P 0 0 8k', 'write -P 2 4M 4k']);
+  const table = Number(peek(path, 4 * KiB, 8).readBigUInt64LE());
+  patchFile(path, 4 * KiB + 8, peek(path, table, 8));
+  expect(damagedRanges(path)).toEqual([
+    [0, 8 * KiB],
+    [4 * MiB, 4 * MiB],
+  ]);
+});
+
+test('a last cluster that ends with the disk is a fault to QEMU, and repair pads it', () => {
+  const path = emptyImage(tempFolder(), 'qed', 65 * KiB);
+  qemuIo('qed', path, ['write -P 1 0 64k', 'write -P 1 64k 1k']);
+  fs.truncateSync(path, fs.statSync(path).size - 63 * KiB);
+  expect(attempt('qemu-img', ['check', path]).status).toBe(2);
+  expect(checkImage(path)).toMatchObject({ corruptions: 1, damaged: [] });
+  checkImage(path, { repair: 'all' });
+  qemuCheck('qed', path);
+  qemuIo('qed', path, ['read -P 1 0 65k']);
+});
+
+test.each([
+  ['a header size of 0', { headerSize: 0 }],
+  ['a backing file with an empty name', { features: 1n }],
+])('%s opens, as in QEMU', (_, fields) => {
+  const { path } = twoClusters();
+  patchFile(path, 0, HEADER.patch(peek(path, 0, HEADER.bytes), fields));
+  withImage(path, {}, (disk) => writeBytes(disk, MiB, Buffer.alloc(512, 2)));
+  qemuIo('qed', path, ['read -P 1 0 128k', 'read -P 2 1M 512']);
+});
+
+test('a table with nothing but nonsense is in doubt where it is blank too', () => {
+  const { path, table } = twoClusters();
+  patchFile(path, table, Buffer.alloc(512, 7));
+  expect(damagedRanges(path)).toEqual([[0, 8 * MiB]]);
 });
