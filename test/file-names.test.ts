@@ -42,6 +42,17 @@ describe('a name that is not UTF-8', () => {
     });
   });
 
+  test('is a parent that a qcow2 child can name for QEMU, and a VMDK cannot', () => {
+    const { stdout, stderr } = inOddFolder(`
+      imgmount create child.qcow2 --backing "$odd.qcow2"; qemu-io -r -c 'read -q -P 65 0 512' child.qcow2
+      imgmount convert child.qcow2 - --to raw | head -c 2
+      imgmount create "$odd.vmdk" 1M; imgmount create child.vmdk --backing "$odd.vmdk"`);
+    expect({ stdout, stderr }).toEqual({
+      stdout: 'AA',
+      stderr: expect.stringMatching(/^imgmount: child.vmdk: .*UTF-8.*\n$/),
+    });
+  });
+
   test('is a child that guards its base', () => {
     const { stderr } = inOddFolder(`
       mv "$odd.qcow2" base.qcow2; qemu-img create -q -f qcow2 -b base.qcow2 -F qcow2 "$odd.qcow2"

@@ -33,6 +33,7 @@ export const FORMAT_OPTIONS = {
   o: list("The format's options, key=value,...; -o help lists them"),
 };
 export const FORCE_OPTION = { force: flag('Replace an existing file') };
+export const SALVAGE_OPTION = { salvage: flag('Go on past damage, and list the ranges in doubt') };
 export const SHRINK_OPTION = { shrink: flag('Allow a smaller size, which deletes data') };
 export const PARENT_WRITE_OPTION = {
   'allow-parent-write': flag('Write although a child image depends on it'),

@@ -60,7 +60,7 @@ export async function runSession(
       };
       vetFuseAccess(request);
       if (image.writable) warnOfMemoryLimit(mountpoint, tell);
-      loadCodecs(image.codecs);
+      loadCodecs(image.layers.flatMap(({ description }) => description.codec ?? []));
       const serve = transport === 'kernel' ? serveByKernel : serveByLibfuse;
       await serve(
         shareOf(image, disk, contents, job, log),

@@ -1,9 +1,7 @@
+import type { GuestRange } from '../disk/ranges.js';
 import { corrupt, truncated } from '../errors.js';
 
-export interface GuestRange {
-  readonly offset: number;
-  readonly length: number;
-}
+export type { GuestRange };
 
 export interface Finding {
   readonly kind: 'corruption' | 'leak';
@@ -25,7 +23,7 @@ export class Findings {
   /** In clusters. */
   leaks = 0;
   readonly listed: Finding[] = [];
-  /** Every damaged range, merged where they touch or are too many. */
+  /** Every damaged range, in the order found. Past a limit, the last one grows to hold the rest. */
   readonly damaged: GuestRange[] = [];
   /** qemu-img's figures of the same names, where the format counts them. */
   readonly figures: {
@@ -34,8 +32,8 @@ export class Findings {
     'allocated-clusters'?: number;
     'compressed-clusters'?: number;
   } = {};
+  cutOff = false;
   private leakReports = 0;
-  private cutOff = false;
 
   corruption(message: string, guest?: GuestRange): void {
     if (this.corruptions++ < MOST_LISTED) this.listed.push({ kind: 'corruption', message, guest });

@@ -22,12 +22,18 @@ export const SAMPLE_TAIL_BYTES = 512;
 export interface ParentLink {
   /** Paths as the image gives them, best first. Windows and datastore paths are fine. */
   readonly names: readonly string[];
+  /** The name as the image spells it, where `names` holds only the path in it. */
+  readonly statedName?: string;
+  /** Why no name is followed, and the way out: it is no plain file. `--backing` still serves. */
+  readonly refusal?: string;
   /** As stated by the image; a stated format is never probed. */
   readonly format?: string;
   /** The parent's `id` must be one of these. */
   readonly ids?: readonly string[];
   /** The parent's `uuid`, by which it is found when no name leads to it. */
   readonly uuid?: string;
+  /** QEMU does not follow this link, and shows zeros in the parent's place. */
+  readonly unseenByQemu?: boolean;
   /** The content of imgmount's overlay header extension. */
   readonly stamp?: Buffer;
 }
@@ -50,6 +56,8 @@ export interface Description {
   readonly clusterBytes?: number;
   /** The guest's logical sector, where the format states one. */
   readonly sectorBytes?: number;
+  /** How its clusters are compressed, if any may be. */
+  readonly codec?: Codec;
   /** What a child records to know that this is its parent, unchanged. */
   readonly id?: string;
   /** Unique to this image, and kept when it is written. */
@@ -91,6 +99,10 @@ export interface OpenContext {
   readonly snapshot?: string;
   /** Writing leaves `id` as it is, until `Layer.renewId`. */
   readonly keepId?: boolean;
+  /** The user wants what can still be read, even of a cut-off stream or without some extents. */
+  readonly salvage?: boolean;
+  /** Whether a file of this name lies beside the image. */
+  hasNeighbour(name: string): boolean;
   /** Finds, vets, opens and locks a part. One file is opened once; the caller never closes it. */
   openPart(name: string, options?: PartOptions): HostFile;
   /** Tells the user something, as a sentence that starts with the file's name. */
@@ -102,6 +114,11 @@ export interface NewParent {
   /** The path to store: relative to the child, or absolute. */
   readonly name: string;
   readonly absolutePath: string;
+  /** The way from the child's folder, even where `name` is absolute. */
+  readonly relativePath: string;
+  readonly modifiedMs: number;
+  /** What the disk is, if QEMU would open the file and show other bytes: "an internal snapshot". */
+  readonly misreadByQemu?: string;
   /** Undefined if it is to be probed. */
   readonly format: FormatName | undefined;
   readonly description: Description;
@@ -142,10 +159,11 @@ export interface Layer extends Driver {
   readonly cacheCoverageBytes?: number;
   /**
    * Makes tables and `size` ready for a new size that `Format.vetResize` allowed. The caller
-   * zeroes the new space through the engine and flushes, and only then commits. `files` is given
-   * wherever `vetResize` was asked, which `amend` does not do.
+   * zeroes the new space through the engine and flushes, and only then commits.
    */
-  prepareResize?(size: number, files?: ResizeFiles): Resizing;
+  prepareResize?(size: number, files: ResizeFiles): Resizing;
+  /** A resize keeps its records of changed blocks true, so `startChanging` is not called for it. */
+  readonly recordsResize?: boolean;
   /** Gives the image a new `id`, where writing does. */
   renewId?(): void;
   /** Makes every cluster absent and frees it. The parent holds the same bytes by now. */

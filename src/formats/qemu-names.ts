@@ -1,6 +1,7 @@
 // The ways in which QEMU's images name another file. This only reads text, and opens nothing.
 
-import type { ParentLink } from './format.js';
+import { nameFromBytes } from '../file-names.js';
+import type { NewParent, ParentLink } from './format.js';
 
 export type QemuName =
   /** One whole file. Without a `format`, it is probed. */
@@ -33,12 +34,22 @@ const TUNING = new Set([
 
 /** A name or format in a header, which for QEMU ends at a NUL. Undefined if it is empty. */
 export function storedText(bytes: Buffer | undefined): string | undefined {
-  return bytes?.toString().split('\0', 1)[0] || undefined;
+  return (bytes && nameFromBytes(bytes).split('\0', 1)[0]) || undefined;
 }
 
 /** How to store a path, so that QEMU does not take what comes before a colon for a protocol. */
 export function spellPath(path: string): string {
   return /^[^/]*:/.test(path) ? `./${path}` : path;
+}
+
+/** Before a backing format, or in place of one, it makes QEMU refuse the chain: "Unknown driver". */
+const ONLY_OURS = /^imgmount(-|$)/;
+
+/** The backing format to store for a parent. Without one, it is probed. */
+export function spellFormat({ format, misreadByQemu }: NewParent): string | undefined {
+  const name = format === 'vhd' ? 'vpc' : format;
+  if (!misreadByQemu) return name;
+  return name ? `imgmount-${name}` : 'imgmount';
 }
 
 /** `statedFormat` is the one in the image's header. It overrides the name's outermost driver. */
@@ -56,10 +67,8 @@ export function readQemuName(name: string, statedFormat?: string): QemuName {
 }
 
 /** The link to a parent that a qcow2 or QED header names. */
-export function qemuParentLink(
-  statedName: string,
-  statedFormat: string | undefined,
-): ParentLink & { readonly statedName: string; readonly refusal?: string } {
+export function qemuParentLink(statedName: string, storedFormat: string | undefined): ParentLink {
+  const statedFormat = storedFormat?.replace(ONLY_OURS, '') || undefined;
   const name = readQemuName(statedName, statedFormat);
   if (name.kind === 'file') return { names: [name.path], format: name.format, statedName };
   // The format is that of the disk which the name stands for, and so of a copy of it.

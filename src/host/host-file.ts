@@ -2,8 +2,9 @@ import { fstatSync } from 'node:fs';
 import { errnoOf, fileError, ImgmountError, messageOf, truncated } from '../errors.js';
 import { startWriteback, type FileIo, type ZeroMode } from './file-io.js';
 import { hostError, isWorthRepeating, onHost } from './host-error.js';
-import { filesystemOf, type FilesystemTraits } from './host-filesystem.js';
+import { attributeOf, filesystemOf, type FilesystemTraits } from './host-filesystem.js';
 import { systemError } from './libc.js';
+import { ifPresent } from './paths.js';
 
 export interface HostFileTraits {
   readonly writable: boolean;
@@ -108,8 +109,7 @@ export class HostFile {
 
   write(buffer: Uint8Array, start: number, length: number, hostOffset: number): void {
     this.beforeChange();
-    if (this.holesForbidden && hostOffset > this.knownSize)
-      this.writeZeros(this.knownSize, hostOffset);
+    if (this.holesForbidden && hostOffset > this.knownSize) this.growWithZeros(hostOffset);
     for (let done = 0, failures = 0; done < length;) {
       try {
         const wanted = Math.min(length - done, LARGEST_CALL);
@@ -147,7 +147,7 @@ export class HostFile {
       throw fileError('no-space', this, 'the device is full. Enlarge it, and mount again.');
     }
     this.beforeChange();
-    if (this.holesForbidden && size > this.knownSize) return this.writeZeros(this.knownSize, size);
+    if (this.holesForbidden && size > this.knownSize) return this.growWithZeros(size);
     this.knownData = { start: 0, end: 0 };
     onHost(this.path, `resize it to ${size} bytes`, () => this.io.truncate(size));
     this.knownSize = size;
@@ -187,6 +187,11 @@ export class HostFile {
     return { hole: false, length: Math.min(length, this.knownData.end - hostOffset) };
   }
 
+  /** A short extended attribute, if it has that. */
+  attribute(name: string): Buffer | undefined {
+    return attributeOf(this.descriptor(), name);
+  }
+
   /** For calls that only read; -1 if the file's offsets are not those of a descriptor. */
   descriptor(): number {
     return this.io.descriptor();
@@ -205,6 +210,17 @@ export class HostFile {
       this.io.sync();
     } catch (error) {
       if (this.dirty || !NOTHING_TO_FLUSH.includes(errnoOf(error) ?? '')) throw error;
+    }
+  }
+
+  /** Like a truncation, it leaves the length as it was if it fails: a VHD must end with its footer. */
+  private growWithZeros(size: number): void {
+    const oldSize = this.knownSize;
+    try {
+      this.writeZeros(oldSize, size);
+    } catch (error) {
+      ifPresent(() => this.truncate(oldSize));
+      throw error;
     }
   }
 

@@ -20,9 +20,17 @@ const WITHOUT_HOLES = /^(vfat|msdos|exfat|hfsplus|fuseblk)$/;
 const FUSE = /^fuse(blk|\..*)?$/;
 const UNSTABLE_INODES = /^(vfat|msdos|exfat|cifs|smb3|9p|vboxsf|overlay|fuse.*)$/;
 
-const attributeBytes = foreign<[number, string, number, number]>(
-  'int64_t fgetxattr(int, const char *, uintptr_t, size_t)',
+const LONGEST_ATTRIBUTE = 256;
+
+const fgetxattr = foreign<[number, string, Buffer, number]>(
+  'int64_t fgetxattr(int, const char *, void *, size_t)',
 );
+
+export function attributeOf(descriptor: number, name: string): Buffer | undefined {
+  const value = Buffer.alloc(LONGEST_ATTRIBUTE);
+  const length = isLinux ? fgetxattr(descriptor, name, value, value.length) : -1;
+  return length < 0 ? undefined : value.subarray(0, length);
+}
 
 /** By the mount's type, since `statfs` on 9p gives the type at the other end. */
 function typeOf(descriptor: number): string {
@@ -33,7 +41,7 @@ function typeOf(descriptor: number): string {
 
 export function filesystemOf(descriptor: number): FilesystemTraits {
   const type = isLinux ? typeOf(descriptor) : '';
-  const isNtfs3g = FUSE.test(type) && attributeBytes(descriptor, 'system.ntfs_attrib', 0, 0) > 0;
+  const isNtfs3g = FUSE.test(type) && attributeOf(descriptor, 'system.ntfs_attrib') !== undefined;
   return {
     mayBeNtfs: isNtfs3g || NTFS_OR_SHARE.test(type),
     growsByHoles: isNtfs3g || !WITHOUT_HOLES.test(type),

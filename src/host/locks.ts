@@ -65,12 +65,18 @@ export class ImageLock {
   take(): boolean {
     if (!isLinux) return false;
     try {
-      if (this.isOnSmb) this.claim();
       const { take, test } = this.writable ? WRITER : READER;
-      for (const start of take) this.lock(start);
-      for (const start of test) {
-        if (this.isLocked(F_OFD_GETLK, start, 1)) throw this.inUse(READER.test.includes(start));
+      const refuseOthers = (command: number): void => {
+        const locked = test.find((start) => this.isLocked(command, start, 1));
+        if (locked !== undefined) throw this.inUse(READER.test.includes(locked));
+      };
+      // An SMB server would report our own locks as another's, so there the claim alone comes first.
+      if (this.isOnSmb) {
+        this.claim();
+        refuseOthers(F_GETLK);
       }
+      for (const start of take) this.lock(start);
+      if (!this.isOnSmb) refuseOthers(F_OFD_GETLK);
       return true;
     } catch (error) {
       if (error instanceof Unlockable) return false;

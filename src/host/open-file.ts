@@ -57,15 +57,23 @@ function openLocked(pinned: PinnedPath, options: OpenFileOptions): OpenDescripto
 /** Makes a new, empty file, which messages call `name`. An existing one is an error. */
 export function createHostFile(
   path: string,
-  options: { name?: string; wrapIo?: IoWrapper; throwaway?: boolean; mode?: number } = {},
+  options: {
+    name?: string;
+    wrapIo?: IoWrapper;
+    throwaway?: boolean;
+    mode?: number;
+    lock?: boolean;
+  } = {},
 ): HostFile {
-  const io = new DescriptorIo(
-    onHost(options.name ?? path, 'create it', () =>
-      fs.openSync(hostPath(path), 'wx+', options.mode),
-    ),
+  const { name = path } = options;
+  const descriptor = onHost(name, 'create it', () =>
+    fs.openSync(hostPath(path), 'wx+', options.mode),
   );
+  const lock = options.lock ? new ImageLock(descriptor, name, true) : undefined;
+  lock?.take();
+  const io = new DescriptorIo(descriptor, lock);
   const traits = { writable: true, regular: true, throwaway: options.throwaway };
-  return new HostFile(options.name ?? path, options.wrapIo?.(io, path) ?? io, traits);
+  return new HostFile(name, options.wrapIo?.(io, path) ?? io, traits);
 }
 
 /** What a filesystem answers that cannot flush a folder, and a folder that we may not list. */

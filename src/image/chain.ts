@@ -13,7 +13,12 @@ export const LONGEST_CHAIN = 1024;
 
 export interface OpenLayer extends Source {
   readonly layer: Layer;
+  /** The internal snapshot that it shows. */
+  readonly snapshot: string | undefined;
 }
+
+/** A chain, the top one first. */
+export type Layers = readonly [OpenLayer, ...OpenLayer[]];
 
 /** `repair` is `write` for an image that says it must not be written. */
 export type Access = 'read' | 'write' | 'repair';
@@ -105,7 +110,7 @@ export function openLayer(
       'its disk is larger than 8 PiB, so its header is likely damaged.',
     );
   }
-  return { ...source, layer };
+  return { ...source, layer, snapshot: extra.snapshot };
 }
 
 /** Yields the parents of `top`, nearest first, and throws at a broken link. */

@@ -1,5 +1,5 @@
 import { TableCache } from '../disk/table-cache.js';
-import { fileError, ImgmountError } from '../errors.js';
+import { fileError, hasCode, ImgmountError } from '../errors.js';
 import type { Layer, OpenContext } from '../formats/format.js';
 import { withPinned } from '../host/pinned-path.js';
 import { glance, type Neighbour } from './neighbours.js';
@@ -7,12 +7,17 @@ import { stampIn } from './stamp.js';
 
 /** Whether a layer shows nothing but its parent. */
 export function isEmptyLayer(layer: Layer): boolean {
-  for (let offset = 0; offset < layer.size;) {
-    const { kind, length } = layer.map(offset, layer.size - offset);
-    if (kind !== 'absent') return false;
-    offset += length;
+  try {
+    for (let offset = 0; offset < layer.size;) {
+      const { kind, length } = layer.map(offset, layer.size - offset);
+      if (kind !== 'absent') return false;
+      offset += length;
+    }
+    return true;
+  } catch (error) {
+    if (hasCode(error, 'corrupt', 'truncated')) return false;
+    throw error;
   }
-  return true;
 }
 
 /** One of our overlays with no change in it, as after a commit. It loses nothing if its base changes. */
@@ -21,6 +26,7 @@ export function isEmptyOverlay(image: Omit<Neighbour, 'modified'>): boolean {
     writable: false,
     tableCache: new TableCache(),
     notice: () => undefined,
+    hasNeighbour: () => false,
     openPart: () => {
       throw fileError('unsupported', image, 'an overlay has no data file.');
     },

@@ -2,13 +2,15 @@ import { randomBytes } from 'node:crypto';
 import * as fs from 'node:fs';
 import { basename, dirname, join, relative } from 'node:path';
 import { errnoOf, fileError, runAll } from '../errors.js';
+import { isUtf8Name } from '../file-names.js';
 import type { NewParent } from '../formats/format.js';
+import { spellPath } from '../formats/qemu-names.js';
 import { onHost } from '../host/host-error.js';
 import type { HostFile } from '../host/host-file.js';
 import { createHostFile, openHostFile, syncFolder, type IoWrapper } from '../host/open-file.js';
 import { withPinned } from '../host/pinned-path.js';
 import { hostPath, isAtOrUnder, realPathOf } from '../host/paths.js';
-import type { OpenLayer } from './chain.js';
+import type { Layers } from './chain.js';
 
 /**
  * The files of an image that is being made. They are built in a hidden folder beside their
@@ -45,6 +47,12 @@ export class NewImage {
 
   createPart(name: string): HostFile {
     const path = join(this.folder, name);
+    if (this.names.length > 0 && !isUtf8Name(name))
+      throw fileError(
+        'invalid-argument',
+        path,
+        'the image could not name it, as that is not valid UTF-8. Choose another name.',
+      );
     this.vetTarget(path);
     const file = createHostFile(join(this.draftFolder, name), { ...this.options, name: path });
     this.names.push(name);
@@ -117,16 +125,28 @@ export class NewImage {
   }
 }
 
-/** How a child at `childPath` should record `parent`: relatively if it lies at or under the child's folder. */
-export function newParentLink(childPath: string, parent: OpenLayer): NewParent {
-  const folder = onHost(childPath, 'create it', () => realPathOf(dirname(childPath)));
+function whyQemuMisreads([parent, ...ancestors]: Layers): string | undefined {
+  if (parent.archived) return 'a disk inside an archive';
+  if (parent.snapshot !== undefined) return 'an internal snapshot';
+  const orphaned = [parent, ...ancestors].find(
+    ({ description }) => description.parent?.unseenByQemu,
+  );
+  return orphaned && `a chain in which QEMU misses the parent of ${orphaned.path}`;
+}
+
+/** How a child at `childPath` should record its chain: relatively if the parent lies near. */
+export function newParentLink(childPath: string, chain: Layers): NewParent {
+  const [parent] = chain;
   const { realPath } = parent;
+  const folder = onHost(childPath, 'create it', () => realPathOf(dirname(childPath)));
   const near = isAtOrUnder(realPath, folder) || dirname(realPath) === dirname(folder);
-  const name = near ? relative(folder, realPath) : realPath;
+  const relativePath = relative(folder, realPath);
   return {
-    // QEMU would take what comes before a colon for a protocol.
-    name: /^[^/]*:/.test(name) ? `./${name}` : name,
+    name: spellPath(near ? relativePath : realPath),
     absolutePath: realPath,
+    relativePath,
+    modifiedMs: onHost(realPath, 'inspect it', () => fs.statSync(hostPath(realPath))).mtimeMs,
+    misreadByQemu: whyQemuMisreads(chain),
     format: parent.archived ? undefined : parent.format.name,
     description: { ...parent.description, size: parent.layer.size },
   };

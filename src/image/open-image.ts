@@ -1,6 +1,5 @@
 import { CopyOnRead } from '../disk/copy-on-read.js';
 import { DiskFilter, type Disk } from '../disk/disk.js';
-import type { Codec } from '../disk/driver.js';
 import { Engine } from '../disk/engine.js';
 import { hasCode, ImgmountError, runAll } from '../errors.js';
 import {
@@ -9,7 +8,7 @@ import {
   openLayer,
   openParents,
   openTop,
-  type OpenLayer,
+  type Layers,
 } from './chain.js';
 import { noticeIfParent, refuseIfParent } from './children.js';
 import type { ImageOptions } from './options.js';
@@ -25,8 +24,7 @@ export class Image extends DiskFilter {
 
   constructor(
     readonly files: ChainFiles,
-    /** The top one first. */
-    readonly layers: readonly [OpenLayer, ...OpenLayer[]],
+    readonly layers: Layers,
     options: ImageOptions,
     /** The top layer is that of `overlay` or `ephemeral`. */
     readonly hasOverlay = false,
@@ -49,13 +47,6 @@ export class Image extends DiskFilter {
   /** The guest's logical sector size. */
   get sectorBytes(): number | undefined {
     return this.layers.map(({ description }) => description.sectorBytes).find(Boolean);
-  }
-
-  get codecs(): Codec[] {
-    const hasZstd = this.layers.some(
-      ({ description }) => description.details?.['compression-type'] === 'zstd',
-    );
-    return ['deflate', 'zlib', ...(hasZstd ? (['zstd'] as const) : [])];
   }
 
   override flush(): void {
@@ -120,7 +111,7 @@ function openUnderOverlay(path: string, options: ImageOptions): Image {
     const overlay =
       options.overlay === undefined
         ? openEphemeralOverlay(files, layers[0], options)
-        : openOverlay(files, layers[0], options.overlay, options);
+        : openOverlay(files, layers, options.overlay, options);
     if (!overlay) return base;
     if (overlay.writable && options.overlay !== undefined && !options.allowParentWrite)
       refuseIfParent(overlay);

@@ -21,6 +21,7 @@ export interface ImageOptions {
   readonly forceShare?: boolean;
   readonly ignoreParentId?: boolean;
   readonly allowParentWrite?: boolean;
+  readonly salvage?: boolean;
   /** Only for imgmount's own processes: a library starts no threads in its caller's. */
   readonly helperThreads?: boolean;
   readonly onNotice?: (message: string) => void;

@@ -9,7 +9,7 @@ import { createHostFile } from '../host/open-file.js';
 import { withPinned } from '../host/pinned-path.js';
 import { exists, hostPath, ifPresent, realPathOf } from '../host/paths.js';
 import { alignUp, SECTOR } from '../units.js';
-import { refuseIfReadOnly, type OpenLayer } from './chain.js';
+import { refuseIfReadOnly, type Layers, type OpenLayer } from './chain.js';
 import { isEmptyOverlay } from './empty-overlay.js';
 import { OVERLAY_FORMAT } from './formats.js';
 import { identify } from './image-file.js';
@@ -34,11 +34,12 @@ function writeEmptyOverlay(file: HostFile, base: OpenLayer, parent: CreateReques
 
 function createOverlay(
   files: ChainFiles,
-  base: OpenLayer,
+  chain: Layers,
   path: string,
   options: ImageOptions,
   force = false,
 ): void {
+  const [base] = chain;
   if (!base.file.regular) {
     files.notice(
       `${base.path}: an overlay notices only some changes to a device. Keep it unchanged while you need ${path}.`,
@@ -49,7 +50,7 @@ function createOverlay(
   const draft = new NewImage(path, { wrapIo: options.wrapIo, mode, force });
   try {
     const stamp = encodeStamp(stampOf(base, options.snapshot));
-    writeEmptyOverlay(draft.file, base, { ...newParentLink(path, base), stamp });
+    writeEmptyOverlay(draft.file, base, { ...newParentLink(path, chain), stamp });
     draft.publish();
   } finally {
     draft.discard();
@@ -81,10 +82,11 @@ function outdatedOverlay(
  */
 export function openOverlay(
   files: ChainFiles,
-  base: OpenLayer,
+  chain: Layers,
   path: string,
   options: ImageOptions,
 ): Source | undefined {
+  const [base] = chain;
   const outdated = outdatedOverlay(base, path, options);
   const isSpent =
     outdated !== undefined &&
@@ -98,7 +100,7 @@ export function openOverlay(
       );
       return undefined;
     }
-    createOverlay(files, base, outdated?.realPath ?? path, options, isSpent);
+    createOverlay(files, chain, outdated?.realPath ?? path, options, isSpent);
   }
   const isInDoubt = outdated !== undefined && !isSpent && options.ignoreParentId;
   if (isInDoubt && (options.readWrite || options.copyOnRead))
@@ -155,7 +157,7 @@ export function openEphemeralOverlay(
 ): Source {
   const hostFile = createNameless(base, options);
   files.adopt(hostFile);
-  writeEmptyOverlay(hostFile, base, { ...newParentLink(base.realPath, base), name: 'base' });
+  writeEmptyOverlay(hostFile, base, newParentLink(base.realPath, [base]));
   const { path } = hostFile;
   const traits = { named: true, outside: false, writable: !options.readOnly };
   return { ...identify(hostFile, {}), ...traits, path, realPath: path, realPaths: [] };

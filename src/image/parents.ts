@@ -79,6 +79,7 @@ class ParentSearch {
 
   /** The first candidate with the right id, or else the first that could be opened at all. */
   find(): Source {
+    if (this.link.refusal) throw fileError('unsupported', this.child, this.link.refusal);
     if (this.child.archived) return this.findInArchive();
     const hasId = Boolean(this.link.ids?.length) || this.link.uuid !== undefined;
     let fallback: Place | undefined;

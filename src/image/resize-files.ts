@@ -5,8 +5,8 @@ import { errnoOf, runAll } from '../errors.js';
 import type { ResizeFiles } from '../formats/format.js';
 import { onHost } from '../host/host-error.js';
 import type { HostFile } from '../host/host-file.js';
-import { lockImage } from '../host/locks.js';
-import { createHostFile, syncPath } from '../host/open-file.js';
+import { hostPath } from '../host/paths.js';
+import { createHostFile, syncFolder, syncTimes } from '../host/open-file.js';
 import { foldersOf, placesFor, type Listings } from './places.js';
 import type { ChainFiles, Source } from './source.js';
 
@@ -36,7 +36,7 @@ export class FilesBeside implements ResizeFiles {
     // A link that leads nowhere has a name too.
     const isListed = (folder: string): boolean =>
       onHost(join(folder, name), 'create it', () =>
-        Boolean(fs.lstatSync(join(folder, name), { throwIfNoEntry: false })),
+        Boolean(fs.lstatSync(hostPath(join(folder, name)), { throwIfNoEntry: false })),
       );
     return foldersOf(image).some(isListed) || !placesFor(image, name, this.listings).next().done;
   }
@@ -53,26 +53,27 @@ export class FilesBeside implements ResizeFiles {
     const file = this.create(draft, image.path);
     // The old file stays open too, so that the name is locked at every moment.
     chain.adopt(file);
-    lockImage(file.descriptor(), image.path, true);
     this.complete(file, draft, () => file.writeBytes(0, content));
     // The parts' names first: the new content must never be seen without them.
-    syncPath(folder);
-    onHost(image.path, 'replace it', () => fs.renameSync(draft, image.realPath));
+    syncFolder(folder);
+    onHost(image.path, 'replace it', () =>
+      fs.renameSync(hostPath(draft), hostPath(image.realPath)),
+    );
     this.unused = [];
     // A commit goes on to describe the image.
     Object.assign(image, { file });
-    syncPath(folder);
+    syncFolder(folder);
     return file;
   }
 
   /** Removes the files that the image has not come to use. */
   discard(): void {
-    for (const path of this.unused.splice(0)) fs.rmSync(path, { force: true });
+    for (const path of this.unused.splice(0)) fs.rmSync(hostPath(path), { force: true });
   }
 
   private create(path: string, name: string): HostFile {
     const { wrapIo } = this.chain.options;
-    const file = createHostFile(path, { name, wrapIo, mode: PRIVATE_MODE });
+    const file = createHostFile(path, { name, wrapIo, mode: PRIVATE_MODE, lock: true });
     this.unused.push(path);
     return file;
   }
@@ -81,7 +82,7 @@ export class FilesBeside implements ResizeFiles {
     onHost(path, 'set its permissions', () => this.copyAccess(file.descriptor()));
     fill(file);
     file.sync();
-    syncPath(path);
+    syncTimes(path);
   }
 
   /** A resize under sudo must not lock the hypervisor's user out of the disk. */

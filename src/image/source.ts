@@ -1,10 +1,11 @@
-import { basename, dirname } from 'node:path';
+import { basename, dirname, join } from 'node:path';
 import { TableCache } from '../disk/table-cache.js';
 import { corrupt, fileError, runAll } from '../errors.js';
 import type { OpenContext, PartOptions } from '../formats/format.js';
 import { DescriptorPool } from '../host/descriptor-pool.js';
 import type { HostFile } from '../host/host-file.js';
 import { openHostFile } from '../host/open-file.js';
+import { exists } from '../host/paths.js';
 import { withPinned, type PinnedPath } from '../host/pinned-path.js';
 import { Gate } from './gate.js';
 import { refuseIfVmwareLocked, whyNotWritable, type Identified } from './image-file.js';
@@ -96,6 +97,8 @@ export class ChainFiles {
     return {
       writable: source.writable,
       tableCache: this.tableCache,
+      salvage: this.options.salvage,
+      hasNeighbour: (name) => foldersOf(source).some((folder) => exists(join(folder, name))),
       openPart: (name, options = {}) => this.openPart(source, name, options),
       notice: (message) => this.notice(message),
       ...extra,

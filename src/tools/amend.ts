@@ -72,7 +72,7 @@ export function amendImage(
       if (size !== undefined) {
         const layer = openLayer(files, described(top));
         const engine = engineOn(layer, parents);
-        applyResize(engine, layer, size);
+        applyResize(files, engine, layer, size);
         engine.close();
       }
       plan.afterResize(top.file, context);
@@ -110,7 +110,7 @@ function openNewBase(
 
 function linkTo(top: Source, base: Image, name: string, renewStamp: boolean): NewParent {
   const stamp = stampIn(top);
-  const link = newParentLink(top.realPath, base.layers[0]);
+  const link = newParentLink(top.realPath, base.layers);
   return {
     ...link,
     name: isAbsolute(name) && !stamp ? name : link.name,

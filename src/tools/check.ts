@@ -1,3 +1,4 @@
+import { mergeRanges } from '../disk/ranges.js';
 import { fileError, hasCode, ImgmountError } from '../errors.js';
 import { Findings, type Finding, type GuestRange } from '../formats/findings.js';
 import type { RepairLevel } from '../formats/format.js';
@@ -57,7 +58,7 @@ export function checkImage(path: string, options: CheckOptions = {}): CheckRepor
     leaks: after.leaks,
     ...fixed,
     findings: after.listed,
-    damaged: after.damaged.map((range) => ({
+    damaged: mergeRanges(after.damaged).map((range) => ({
       ...range,
       partitions: table ? partitionsTouching(table, range.offset, range.length) : [],
     })),

@@ -1,6 +1,7 @@
 import type { Disk } from '../disk/disk.js';
-import type { Driver } from '../disk/driver.js';
-import type { Engine } from '../disk/engine.js';
+import { Engine } from '../disk/engine.js';
+import type { GuestRange } from '../disk/ranges.js';
+import { isLoss, Salvage } from '../disk/salvage.js';
 import { fileError } from '../errors.js';
 import {
   described,
@@ -22,41 +23,55 @@ import { encodeStamp, stampIn, stampOf, verifyStamp } from '../image/stamp.js';
 import { readBytes } from '../disk/disk.js';
 import { isAllZeros } from '../disk/zeros.js';
 import { MiB, SECTOR } from '../units.js';
+import { damageIn, refuseIfDamaged, reportDamage, salvageOf } from './damage.js';
 import { applyResize, engineOn, vetFormatResize } from './resize.js';
 import type { ToolOptions } from './tool-options.js';
 
 /**
- * Writes an overlay into its parent and empties it; returns the parent's path. The overlay hides
+ * Writes an overlay into its parent and empties it. The overlay hides
  * all that is being written, so at every point it shows the same disk, and the commit can be rerun.
+ * A damaged overlay is not emptied, as it may hold more than could be read.
  */
-export function commitImage(path: string, options: ToolOptions = {}): string {
+export function commitImage(
+  path: string,
+  options: ToolOptions = {},
+): { parent: string; emptied: boolean } {
   return withTop(path, options, 'write', (files, source) => {
     const top = openLayer(files, source, { keepId: true });
     const base = openBase(files, top, options);
-    const ancestors = driversOf([...openParents(files, base, options.backing?.slice(1))]);
+    const older = [...openParents(files, base, options.backing?.slice(1))];
+    const ancestors = driversOf(older);
+    // All of the parent counts, as a write into its damage could change other parts of it.
+    const ownDamage = damageIn(files, [top], options);
+    const damage = [...ownDamage, ...damageIn(files, [base, ...older], options)];
+    if (!options.salvage) refuseIfDamaged(damage);
     const overlay = engineOn(top, [...driversOf([base]), ...ancestors]);
     const target = engineOn(base, ancestors, true);
+    const alone = new Engine(top.layer, [], { name: top.path, writable: false });
+    const salvage = options.salvage ? salvageOf(alone, [top], ownDamage) : undefined;
     const mustGrow = needsLargerParent(overlay, target);
     if (mustGrow) vetFormatResize(files, base, overlay.size);
-    refuseNewSignature(base, overlay, target);
+    refuseNewSignature(base, salvage ? salvageOf(overlay, [top], damage) : overlay, target);
 
     const stamp = stampIn(top);
     const relink = (committing: boolean): void => {
       const parent = described(base);
       const link = {
-        ...newParentLink(top.realPath, parent),
+        ...newParentLink(top.realPath, [parent, ...older]),
         stamp: stamp && encodeStamp({ ...stampOf(parent), committing }),
       };
       overlay.keepingContent(() => overlay.restructure(() => top.layer.relink?.(link)));
     };
     // The first write changes the parent's time, which the overlay must be ready to excuse.
     if (stamp && !stamp.committing) relink(true);
+    let emptied: boolean;
     try {
-      if (mustGrow) applyResize(target, base, overlay.size);
-      copyTopLayer(top.layer, overlay, target, options);
+      if (mustGrow) applyResize(files, target, base, overlay.size);
+      copyTopLayer(salvage ?? alone, target, options);
       target.flush();
       // Emptied before the id changes: a child left with the old id then has nothing to lose.
-      overlay.keepingContent(() => overlay.restructure(() => top.layer.empty?.()));
+      emptied = ownDamage.length === 0 && !salvage?.lost.length;
+      if (emptied) overlay.keepingContent(() => overlay.restructure(() => top.layer.empty?.()));
       target.restructure(() => base.layer.renewId?.());
     } catch (error) {
       closeQuietly(target, overlay);
@@ -65,9 +80,19 @@ export function commitImage(path: string, options: ToolOptions = {}): string {
     target.close();
     // The overlay is about to record the parent's time, which a power cut must not take back.
     if (stamp) base.realPaths.forEach(syncTimes);
-    if (stamp || top.description.parent?.ids?.length) relink(false);
-    overlay.close();
-    return base.path;
+    if (salvage)
+      reportDamage(path, damage, salvage.lost, `so ${base.path} keeps its older bytes`, options);
+    try {
+      if (stamp || top.description.parent?.ids?.length) relink(false);
+      overlay.close();
+    } catch (error) {
+      // A damaged child may take no write. It then no longer opens, but the parent is complete.
+      if (emptied || !isLoss(error)) throw error;
+      files.notice(
+        `${top.path}: it could not be linked to its changed parent, and now opens only with --ignore-parent-id.`,
+      );
+    }
+    return { parent: base.path, emptied };
   });
 }
 
@@ -115,30 +140,39 @@ function needsLargerParent(overlay: Disk, target: Disk): boolean {
 }
 
 function* ownRuns(
-  layer: Driver,
+  layer: Disk,
   end: number,
 ): Generator<{ offset: number; length: number; zeros: boolean }> {
   for (let offset = 0; offset < end;) {
-    const { kind, length } = layer.map(offset, end - offset);
+    const { kind, length } = layer.extent(offset, end - offset).run;
     if (kind !== 'absent') yield { offset, length, zeros: kind === 'zero' };
     offset += length;
   }
 }
 
-function copyTopLayer(layer: Driver, overlay: Disk, target: Disk, { progress }: ToolOptions): void {
-  const end = Math.min(overlay.size, target.size);
-  // This pass also finds damaged tables while the parent is still untouched.
+/** `layer` is the overlay without its parents. What a salvage cannot read of it is left out. */
+function copyTopLayer(layer: Disk, target: Disk, { progress }: ToolOptions): void {
+  const end = Math.min(layer.size, target.size);
   let total = 0;
   for (const { length, zeros } of ownRuns(layer, end)) total += zeros ? 0 : length;
   const buffer = Buffer.allocUnsafeSlow(MiB);
+  const copy = (offset: number, length: number): void => {
+    let gaps: GuestRange[] = [];
+    if (layer instanceof Salvage) gaps = layer.readAround(buffer, 0, length, offset);
+    else layer.read(buffer, 0, length, offset);
+    let at = offset;
+    for (const gap of [...gaps, { offset: offset + length, length: 0 }]) {
+      target.write(buffer, at - offset, gap.offset - at, at);
+      at = gap.offset + gap.length;
+    }
+  };
   let copied = 0;
   for (const { offset, length, zeros } of ownRuns(layer, end)) {
     if (zeros) target.zero(offset, length, 'punch');
     for (let done = 0; !zeros && done < length; done += buffer.length) {
       progress?.(copied, total);
       const count = Math.min(buffer.length, length - done);
-      overlay.read(buffer, 0, count, offset + done);
-      target.write(buffer, 0, count, offset + done);
+      copy(offset + done, count);
       copied += count;
     }
   }

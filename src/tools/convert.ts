@@ -4,10 +4,13 @@ import { splitAtZeros, stretchesOf } from '../disk/stretches.js';
 import { isAllZeros } from '../disk/zeros.js';
 import { fileError } from '../errors.js';
 import type { CompressedWriter, Format } from '../formats/format.js';
+import { RAW } from '../image/formats.js';
 import { NewImage } from '../image/new-image.js';
 import { openChain, openImage } from '../image/open-image.js';
-import { alignDown, alignUp, KiB, MiB } from '../units.js';
+import { readPartitionTable } from '../partitions/table.js';
+import { alignDown, alignUp, KiB, MiB, SECTOR } from '../units.js';
 import { outputFormat, requestFor, type NewImageOptions } from './create.js';
+import { damageIn, refuseIfDamaged, reportDamage, salvageOf } from './damage.js';
 import { copyToDevice, copyToStandardOutput, isRawOutput, vetRawOutput } from './raw-output.js';
 
 export interface ConvertOptions extends NewImageOptions {
@@ -20,7 +23,7 @@ const LEAST_HOLE = 4 * KiB;
 /** Enough to keep Node's thread pool busy. */
 const CLUSTERS_UNDER_WAY = 16;
 
-/** Copies the disk that `input` shows into a new image of exactly its size. */
+/** Copies the disk that `input` shows into a new image, a device, or standard output. */
 export async function convertImage(
   input: string,
   output: string,
@@ -29,35 +32,71 @@ export async function convertImage(
   const isRaw = isRawOutput(output);
   if (isRaw) vetRawOutput(output, options);
   const format = outputFormat(output, options.to, '--to');
-  const source = openImage(input, { ...options, readOnly: true });
+  const image = openImage(input, { ...options, readOnly: true });
   try {
-    if (output === '-') return copyToStandardOutput(source, options);
-    if (isRaw) return copyToDevice(source, output, options);
-    const draft = new NewImage(output, options);
-    try {
-      const request = {
-        ...requestFor(draft, format, source.size, options),
-        sectorBytes: source.sectorBytes,
-      };
-      const writer = format.createCompressed?.(request, options.compress ?? false);
-      if (writer) await copyCompressed(source, writer, options);
-      else if (options.compress) {
-        throw fileError(
-          'invalid-argument',
-          output,
-          `${format.name} has no compression. Leave --compress out, or use qcow2.`,
-        );
-      } else {
-        format.create?.(request);
-        draft.closeFiles();
-        copyPlain(source, draft, format, options);
-      }
-      draft.publish();
-    } finally {
-      draft.discard();
+    // Tables that another process is changing would look damaged.
+    const damage = options.forceShare ? [] : damageIn(image.files, image.layers, options);
+    if (!options.salvage) refuseIfDamaged(damage);
+    const salvage = options.salvage ? salvageOf(image, image.layers, damage) : undefined;
+    const source = salvage ?? image;
+    const { sectorBytes } = readPartitionTable(image, image.sectorBytes);
+    const inputs = image.layers.flatMap(({ realPaths }) => realPaths);
+    const keptSectorBytes =
+      output === '-'
+        ? copyToStandardOutput(source, inputs, options)
+        : isRaw
+          ? copyToDevice(source, inputs, output, options)
+          : await copyToNewImage(source, sectorBytes, output, format, options);
+    if (sectorBytes !== (keptSectorBytes ?? SECTOR)) {
+      options.onNotice?.(
+        `${input}: its disk has ${sectorBytes}-byte sectors, but the copy ${keptSectorBytes ? `has ${keptSectorBytes}` : 'does not say so'}. ` +
+          `The guest boots and finds its partitions only on a disk with ${sectorBytes}-byte sectors: set that in the hypervisor, or use vhdx.`,
+      );
     }
+    if (salvage) reportDamage(input, damage, salvage.lost, 'so the copy has zeros', options);
   } finally {
-    source.close();
+    image.close();
+  }
+}
+
+/** Returns the sector size that the new image states, if it does. */
+async function copyToNewImage(
+  source: Disk,
+  sectorBytes: number,
+  output: string,
+  format: Format,
+  options: ConvertOptions,
+): Promise<number | undefined> {
+  const size = format === RAW ? source.size : alignUp(source.size, sectorBytes);
+  const draft = new NewImage(output, options);
+  try {
+    const request = { ...requestFor(draft, format, size, options), sectorBytes };
+    const writer = format.createCompressed?.(request, options.compress ?? false);
+    if (writer) await copyCompressed(source, writer, options);
+    else if (options.compress) {
+      throw fileError(
+        'invalid-argument',
+        output,
+        `${format.name} has no compression. Leave --compress out, or use qcow2.`,
+      );
+    } else format.create?.(request);
+    const description = format.describe(draft.file);
+    if (description.size !== size)
+      throw fileError(
+        'unsupported',
+        draft,
+        `a ${format.name} image cannot have exactly ${size} bytes. Use raw.`,
+      );
+    draft.closeFiles();
+    if (!writer) copyPlain(source, draft, format, options);
+    draft.publish();
+    if (size > source.size)
+      options.onNotice?.(
+        `${output}: the disk was not a whole number of sectors, so ${size - source.size} zero bytes were added.`,
+      );
+    return description.sectorBytes;
+  } finally {
+    draft.discard();
   }
 }
 
@@ -91,13 +130,6 @@ function copyPlain(source: Disk, draft: NewImage, format: Format, options: Conve
     true,
   );
   try {
-    if (target.size !== source.size) {
-      throw fileError(
-        'unsupported',
-        draft,
-        `a ${format.name} image cannot have exactly ${source.size} bytes. Use raw.`,
-      );
-    }
     const buffer = Buffer.allocUnsafeSlow(COPY_BYTES);
     for (const [chunkOffset, chunkBytes] of chunksWithData(source, 1, COPY_BYTES, options)) {
       source.read(buffer, 0, chunkBytes, chunkOffset);

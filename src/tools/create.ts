@@ -1,5 +1,6 @@
 import { dirname } from 'node:path';
 import { fileError } from '../errors.js';
+import { isUtf8Name } from '../file-names.js';
 import { FormatOptions, OptionsSurvey } from '../formats/format-options.js';
 import type { CreateRequest, Format, NewParent } from '../formats/format.js';
 import { absolutePath, exists } from '../host/paths.js';
@@ -105,7 +106,7 @@ export function createImage(path: string, options: CreateOptions): void {
     ? openChain(parentPath, { format: backingFormat, allowPaths, confine, onNotice }, false)
     : undefined;
   try {
-    const parent: NewParent | undefined = base && newParentLink(path, base.layers[0]);
+    const parent: NewParent | undefined = base && newParentLink(path, base.layers);
     const size =
       options.size ??
       new FormatOptions(sizeText ? { size: sizeText } : {}).size('size') ??
@@ -116,6 +117,16 @@ export function createImage(path: string, options: CreateOptions): void {
     try {
       const request = requestFor(draft, format, size, { onNotice, formatOptions: rest });
       format.create?.({ ...request, parent, sectorBytes: base?.sectorBytes });
+      if (
+        parent &&
+        !isUtf8Name(parent.name) &&
+        !format.describe(draft.file).parent?.names.includes(parent.name)
+      )
+        throw fileError(
+          'invalid-argument',
+          path,
+          `it cannot name ${parent.name}, which is not valid UTF-8. Use qcow2.`,
+        );
       draft.publish();
     } finally {
       draft.discard();

@@ -73,7 +73,7 @@ function layerInfo(source: Source, parent: Source | undefined): LayerInfo {
     'dirty-flag': description.dirty ?? false,
     id: description.id,
     'read-only-reason': description.readOnlyReason,
-    'backing-filename': description.parent?.names[0],
+    'backing-filename': description.parent?.statedName ?? description.parent?.names[0],
     'full-backing-filename': parent?.path,
     'backing-filename-format': description.parent?.format,
     files: description.parts?.length ? [...description.parts] : undefined,

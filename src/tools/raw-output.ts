@@ -4,14 +4,13 @@ import type { Disk } from '../disk/disk.js';
 import { stretchesOf } from '../disk/stretches.js';
 import { fileError } from '../errors.js';
 import { FormatOptions } from '../formats/format-options.js';
-import { shareStorage } from '../host/block-devices.js';
+import { sectorBytesOfDevice, shareStorage } from '../host/block-devices.js';
 import { onHost } from '../host/host-error.js';
 import { openHostFile } from '../host/open-file.js';
 import { hostPath, ifPresent } from '../host/paths.js';
 import { withPinned } from '../host/pinned-path.js';
 import { writeToStream } from '../host/streams.js';
 import { formatNamed, RAW } from '../image/formats.js';
-import type { Image } from '../image/open-image.js';
 import { formatSize, MiB } from '../units.js';
 import type { ConvertOptions } from './convert.js';
 
@@ -50,8 +49,8 @@ export function vetRawOutput(output: string, options: ConvertOptions): void {
     );
 }
 
-function refuseIfSource(name: string, target: fs.BigIntStats, source: Image): void {
-  for (const path of source.layers.flatMap(({ realPaths }) => realPaths)) {
+function refuseIfSource(name: string, target: fs.BigIntStats, inputs: readonly string[]): void {
+  for (const path of inputs) {
     const stats = statsOf(path);
     if (stats && shareStorage(stats, target))
       throw fileError(
@@ -80,9 +79,13 @@ function* piecesOf(
   }
 }
 
-export function copyToStandardOutput(source: Image, options: ConvertOptions): void {
+export function copyToStandardOutput(
+  source: Disk,
+  inputs: readonly string[],
+  options: ConvertOptions,
+): undefined {
   const stats = onHost(STDOUT_NAME, 'inspect it', () => fs.fstatSync(STDOUT, { bigint: true }));
-  refuseIfSource(STDOUT_NAME, stats, source);
+  refuseIfSource(STDOUT_NAME, stats, inputs);
   const zeros = Buffer.alloc(COPY_BYTES);
   for (const { length, bytes = zeros.subarray(0, length) } of piecesOf(
     source,
@@ -95,9 +98,15 @@ export function copyToStandardOutput(source: Image, options: ConvertOptions): vo
     onHost(STDOUT_NAME, 'flush it', () => fs.fdatasyncSync(STDOUT));
 }
 
-export function copyToDevice(source: Image, path: string, options: ConvertOptions): void {
+/** Returns the device's sector size. */
+export function copyToDevice(
+  source: Disk,
+  inputs: readonly string[],
+  path: string,
+  options: ConvertOptions,
+): number | undefined {
   const device = withPinned(path, (pinned) => {
-    refuseIfSource(path, pinned.stats, source);
+    refuseIfSource(path, pinned.stats, inputs);
     // This fails for a device that is mounted, or that LVM, md or QEMU has.
     return openHostFile(pinned, { writable: true, lock: 'take', wrapIo: options.wrapIo });
   });
@@ -118,6 +127,7 @@ export function copyToDevice(source: Image, path: string, options: ConvertOption
       options.onNotice?.(
         `${path}: its last ${formatSize(spare)} lie past the disk, and keep their old bytes.`,
       );
+    return sectorBytesOfDevice(fs.fstatSync(device.descriptor(), { bigint: true }));
   } finally {
     device.close();
   }

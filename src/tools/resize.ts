@@ -2,7 +2,6 @@ import type { Driver } from '../disk/driver.js';
 import type { Disk } from '../disk/disk.js';
 import { Engine } from '../disk/engine.js';
 import { fileError } from '../errors.js';
-import type { Layer } from '../formats/format.js';
 import { driversOf, openLayer, openParents, withTop, type OpenLayer } from '../image/chain.js';
 import { refuseIfParent } from '../image/children.js';
 import { FilesBeside } from '../image/resize-files.js';
@@ -16,9 +15,6 @@ export interface ResizeOptions extends ToolOptions {
 }
 
 export type NewSize = { to: number } | { by: number };
-
-/** For each layer that `vetFormatResize` has passed, the files of its chain. */
-const chainsOf = new WeakMap<Layer, ChainFiles>();
 
 export function engineOn(top: OpenLayer, parents: readonly Driver[], writeback = false): Engine {
   const { path: name, writable } = top;
@@ -43,7 +39,7 @@ export function resizeImage(
     const engine = engineOn(top, driversOf([...openParents(files, source)]));
     vetFormatResize(files, top, size);
     vetNewSize(files, source, engine, size, options);
-    applyResize(engine, top, size);
+    applyResize(files, engine, top, size);
     engine.close();
     return [oldSize, size];
   });
@@ -65,7 +61,6 @@ export function vetFormatResize(files: ChainFiles, top: OpenLayer, size: number)
       `this ${top.format.name} layout cannot be resized. Convert it to qcow2 first.`,
     );
   }
-  chainsOf.set(top.layer, files);
 }
 
 /** What holds for every format: children and partitions are not ruined unasked. */
@@ -91,16 +86,19 @@ export function vetNewSize(
   if (cut.length > 0) files.notice(`${top.path}: ${loss}.`);
 }
 
-export function applyResize(engine: Engine, top: OpenLayer, size: number): void {
+export function applyResize(files: ChainFiles, engine: Engine, top: OpenLayer, size: number): void {
   const oldSize = engine.size;
-  const chain = chainsOf.get(top.layer);
-  const beside = chain && new FilesBeside(chain, top);
-  try {
+  const beside = new FilesBeside(files, top);
+  const resize = (): void => {
     const resizing = engine.restructure(() => top.layer.prepareResize?.(size, beside));
     // Before the header shows the new space: a longer parent or an old tail must never be seen there.
     if (size > oldSize) engine.zero(oldSize, size - oldSize, 'punch');
     engine.restructure(() => resizing?.commit());
+  };
+  try {
+    if (top.layer.recordsResize) engine.keepingContent(resize);
+    else resize();
   } finally {
-    beside?.discard();
+    beside.discard();
   }
 }

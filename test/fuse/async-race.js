@@ -37,6 +37,8 @@ const list = BigUint64Array.from({ length: COUNT }, (_, index) => {
 const events = Buffer.alloc(COUNT * 32);
 syscall(SETUP, COUNT, koffi.address(context), 0, 0, 0);
 
+// The first write also asks for attributes, and would sleep before it has dropped any page.
+fs.writeSync(writer, data, 0, PAGE, 0);
 process.kill(pid, 'SIGSTOP');
 const submitted = promisify(syscall.async)(SUBMIT, context[0], COUNT, koffi.address(list), 0, 0);
 await sleep(300);

@@ -10,7 +10,8 @@ import { expectImage, thrownBy } from '../support/disks.js';
 import { fingerprint, memoryFolder, tempFolder } from '../support/files.js';
 import { emptyImage } from '../support/guest-disk.js';
 import { Saboteur } from '../support/host-errors.js';
-import { qemuCheck, qemuCompare, qemuIo } from '../support/qemu.js';
+import { qemuCheck, qemuCompare, qemuImg, qemuIo } from '../support/qemu.js';
+import { run } from '../support/run.js';
 import { buildWithQemu } from '../support/variant.js';
 import { overriding } from '../support/wrapped-io.js';
 
@@ -97,6 +98,51 @@ test.each(['out.qcow2', 'out.raw', 'out.vhdx'])(
     await convertImage(path, join(folder, name), { wrapIo });
     expect(bytesRead).toBeLessThan(MiB);
     qemuIo(name.slice(4), join(folder, name), [`read -P 2 ${700 * GiB} 64k`]);
+  },
+);
+
+describe('a disk of 4096-byte sectors', () => {
+  async function convertIt(source, name, formatOptions) {
+    const [output, notices] = [join(tempFolder(), name), []];
+    await convertImage(source, output, {
+      formatOptions,
+      onNotice: (notice) => notices.push(notice),
+    });
+    return {
+      output,
+      warned: notices.some((notice) => /4096-byte sectors, but the copy/.test(notice)),
+    };
+  }
+
+  test.each(['out.vhdx', 'out.vmdk'])('keeps them in %s', async (name) => {
+    const source = join(tempFolder(), 'in.vhdx');
+    createImage(source, { size: 8 * MiB, formatOptions: { logical_sector_size: '4096' } });
+    const { output, warned } = await convertIt(source, name);
+    expect([describeImage(output)['sector-size'], warned]).toEqual([4096, false]);
+    expect((await convertIt(source, name, { logical_sector_size: '512' })).warned).toBe(true);
+  });
+
+  test.each(['out.raw', 'out.qcow2', 'out.qed', 'out.vhd', 'out.vdi'])(
+    'gets a warning in %s, also where only its GPT tells',
+    async (name) => {
+      const source = emptyImage(tempFolder(), 'raw');
+      expect((await convertIt(source, name)).warned).toBe(false);
+      run('fdisk', ['-b', 4096, source], { input: 'g\nn\n\n\n\nw\n' });
+      expect((await convertIt(source, name)).warned).toBe(true);
+    },
+  );
+});
+
+test.each(OUTPUTS)(
+  'a raw file that ends inside a sector is padded for %s (%s, %j), unless it stays raw',
+  async (name, format, options) => {
+    const [folder, notices] = [tempFolder(), []];
+    const [source, output] = [join(folder, 'odd.img'), join(folder, name)];
+    fs.writeFileSync(source, Buffer.alloc(MiB + 100, 7));
+    await convertImage(source, output, { ...options, onNotice: (notice) => notices.push(notice) });
+    expect(describeImage(output)['virtual-size']).toBe(format === 'raw' ? MiB + 100 : MiB + 512);
+    expect(notices.join().includes('412 zero bytes')).toBe(format !== 'raw');
+    qemuImg('compare', '-f', format, '-F', 'raw', output, source);
   },
 );
 

@@ -5,6 +5,7 @@ import {
   imageOptionsOf,
   PARENT_WRITE_OPTION,
   PROGRESS_HABIT,
+  SALVAGE_OPTION,
 } from '../options.js';
 import { print } from '../output.js';
 import { runTool } from '../run-tool.js';
@@ -13,7 +14,7 @@ export const commit = command({
   names: ['commit'],
   operands: ['OVERLAY'],
   summary: "Write an overlay's changes into its parent, and empty it",
-  options: { ...PARENT_WRITE_OPTION, ...CHAIN_OPTIONS },
+  options: { ...SALVAGE_OPTION, ...PARENT_WRITE_OPTION, ...CHAIN_OPTIONS },
   habits: { ...PROGRESS_HABIT, b: 'It commits into the nearest parent only.' },
   examples: [
     'imgmount exec disk.vmdk --overlay fix.qcow2 -- e2fsck -fy {2}',
@@ -21,11 +22,13 @@ export const commit = command({
   ],
 
   async run(argv, [overlay = '']) {
-    const parent = await runTool('Committing', 'commitImage', overlay, imageOptionsOf(argv));
-    print(
-      printable(
-        `${parent} now has the changes. ${overlay} is empty; delete it if you are done with it.`,
-      ),
-    );
+    const { parent, emptied } = await runTool('Committing', 'commitImage', overlay, {
+      ...imageOptionsOf(argv),
+      salvage: argv.salvage,
+    });
+    const outcome = emptied
+      ? `${parent} now has the changes. ${overlay} is empty`
+      : `${parent} now has the changes that could be read. ${overlay} is damaged, and was not emptied`;
+    print(printable(`${outcome}; delete it if you are done with it.`));
   },
 });

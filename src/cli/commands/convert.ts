@@ -7,6 +7,7 @@ import {
   imageOptionsOf,
   PROGRESS_HABIT,
   READ_OPTIONS,
+  SALVAGE_OPTION,
   SNAPSHOT_OPTION,
   text,
 } from '../options.js';
@@ -22,6 +23,7 @@ export const convert = command({
     compress: flag('Compress the output (qcow2, or stream-optimized VMDK)'),
     ...FORMAT_OPTIONS,
     ...FORCE_OPTION,
+    ...SALVAGE_OPTION,
     ...SNAPSHOT_OPTION,
     ...READ_OPTIONS,
   },
@@ -41,5 +43,6 @@ export const convert = command({
       compress: argv.compress,
       formatOptions: FormatOptions.parse(argv.o ?? []),
       force: argv.force,
+      salvage: argv.salvage,
     }),
 });

@@ -184,7 +184,7 @@ class BundleLayer extends JoinedDriver implements Layer {
     let resizing: Resizing | undefined;
     if (last instanceof ExpandingDriver) {
       this.startPiece(last);
-      resizing = last.prepareResize(lastSize, drivers.length === 1 ? edit.chs : undefined);
+      resizing = last.prepareGrowth(lastSize, drivers.length === 1 ? edit.chs : undefined);
     } else {
       file.truncate(lastSize);
       file.sync();

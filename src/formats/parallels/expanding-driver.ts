@@ -106,8 +106,12 @@ export class ExpandingDriver implements Driver {
     endChanges(this.file, this.foundMark);
   }
 
+  prepareResize(size: number): Resizing {
+    return this.prepareGrowth(size, undefined);
+  }
+
   /** As `Layer.prepareResize`. `chs` is the geometry that its descriptor is about to get. */
-  prepareResize(size: number, chs?: Chs): Resizing {
+  prepareGrowth(size: number, chs: Chs | undefined): Resizing {
     const batEntries = entriesFor(this.image, size);
     this.space.finish();
     extendBat(this.file, this.context.tableCache, size);

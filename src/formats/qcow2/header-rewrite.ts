@@ -1,7 +1,9 @@
 import { fileError } from '../../errors.js';
+import { nameToBytes } from '../../file-names.js';
 import type { HostFile } from '../../host/host-file.js';
 import { alignUp, SECTOR } from '../../units.js';
 import type { NewParent } from '../format.js';
+import { spellFormat } from '../qemu-names.js';
 import {
   EXTENSION,
   EXTENSION_HEADER,
@@ -19,12 +21,10 @@ const PARENT_EXTENSIONS: readonly number[] = [EXTENSION.backingFormat, EXTENSION
 
 export function withParent(content: HeaderContent, parent?: NewParent | null): HeaderContent {
   const extensions = content.extensions.filter(({ type }) => !PARENT_EXTENSIONS.includes(type));
-  if (parent?.format) {
-    const qemuName = parent.format === 'vhd' ? 'vpc' : parent.format;
-    extensions.push({ type: EXTENSION.backingFormat, data: Buffer.from(qemuName) });
-  }
+  const format = parent && spellFormat(parent);
+  if (format) extensions.push({ type: EXTENSION.backingFormat, data: Buffer.from(format) });
   if (parent?.stamp) extensions.push({ type: EXTENSION.stamp, data: parent.stamp });
-  const backingName = parent ? Buffer.from(parent.name) : undefined;
+  const backingName = parent ? nameToBytes(parent.name) : undefined;
   return { fixedPart: content.fixedPart, extensions, backingName };
 }
 

@@ -55,6 +55,7 @@ function describe(file: HostFile): Description {
     variant: `version ${header.fields.version}`,
     size: header.fields.size,
     clusterBytes: header.clusterBytes,
+    codec: header.compression === 'zstd' ? 'zstd' : 'deflate',
     parent: parentOf(header),
     parts: dataFile?.kind === 'file' ? [dataFile.path] : undefined,
     readOnlyReason:

@@ -1,4 +1,5 @@
 import { fileError } from '../../errors.js';
+import { nameToBytes } from '../../file-names.js';
 import { formatSize, KiB, SECTOR } from '../../units.js';
 import type { CreateRequest } from '../format.js';
 import {
@@ -44,7 +45,14 @@ export function create({ file, name, size, options, parent }: CreateRequest): vo
     throw options.invalid('cluster_size', 'use a smaller one, or a smaller table_size');
   }
   vetSize(name, geometry, size);
-  const backingName = Buffer.from(parent?.name ?? '');
+  if (parent?.misreadByQemu) {
+    throw fileError(
+      'unsupported',
+      name,
+      `its parent would be ${parent.misreadByQemu}, and QEMU would show wrong bytes without an error. Use qcow2.`,
+    );
+  }
+  const backingName = nameToBytes(parent?.name ?? '');
   if (backingName.length > Math.min(LONGEST_BACKING_NAME, clusterSize - HEADER.bytes)) {
     throw fileError('invalid-argument', name, "its parent's path is too long. Give a shorter one.");
   }

@@ -8,6 +8,7 @@ import type { GuestRange } from '../findings.js';
 import { SectorBitmaps, type BitOrder } from '../sector-bitmap.js';
 import { Batmap } from './batmap.js';
 import { diskSize } from './disk-size.js';
+import { refuseIfEncrypted } from './encryption.js';
 import { DISK_TYPE, FOOTER, XEN, type FooterFields } from './footer.js';
 import type { Footers } from './footers.js';
 import { ENTRY_BYTES, HEADER, readHeader, UNUSED, type Header } from './header.js';
@@ -59,14 +60,7 @@ export class Blocks {
   ) {
     this.header = readHeader(file, footers.fields);
     this.batmap = Batmap.find(file, footers, this.header);
-    if (this.batmap?.isEncrypted) {
-      throw fileError(
-        'unsupported',
-        file,
-        "it uses Xen's encryption, which is not supported. Export the disk from its host, " +
-          'which has the key.',
-      );
-    }
+    refuseIfEncrypted(file, this.batmap);
     this.slots = slotsOf(this.header, this.batmap !== undefined);
     this.size = diskSize(file, footers, this.header);
     this.entries = new Tables(file, cache);

@@ -1,9 +1,6 @@
 import { randomUUID } from 'node:crypto';
-import { realpathSync } from 'node:fs';
-import { dirname } from 'node:path';
 import { fileError } from '../../errors.js';
 import { uuidBytes } from '../../guid.js';
-import { onHost } from '../../host/host-error.js';
 import { alignUp, SECTOR } from '../../units.js';
 import type { CreateRequest, NewParent } from '../format.js';
 import { withChecksum } from './checksum.js';
@@ -21,7 +18,7 @@ import { bytesOf, geometryHolding, LARGEST_GEOMETRY, type Geometry } from './geo
 import { ENTRY_BYTES, HEADER, HEADER_COOKIE, isValidBlockSize } from './header.js';
 import { DEFAULT_BLOCK, noticeBlockSize, vetFixedSize, vetSparseSize } from './limits.js';
 import { encodeLocators } from './locators.js';
-import { namesOf, parentIdentity, type ParentNames } from './new-parent.js';
+import { namesOf, parentIdentity } from './new-parent.js';
 
 const CREATOR = { creator: 'imgm', creatorVersion: 0x00010000, creatorHost: 'Wi2k' };
 
@@ -69,7 +66,7 @@ export function create(request: CreateRequest): void {
   const maxTableEntries = Math.ceil(sizing.currentSize / (blockSize ?? DEFAULT_BLOCK));
   const table = Buffer.alloc(alignUp(maxTableEntries * ENTRY_BYTES, SECTOR), 0xff);
   const tableOffset = FOOTER.bytes + HEADER.bytes;
-  const names = parent && parentNames(request, parent);
+  const names = parent && namesOf(parent);
   const { locators, data } = encodeLocators(names?.locators ?? [], tableOffset + table.length);
   const header = HEADER.encode({
     cookie: HEADER_COOKIE,
@@ -83,11 +80,6 @@ export function create(request: CreateRequest): void {
     locators,
   });
   file.writeBytes(0, Buffer.concat([footer, withChecksum(HEADER, header), table, data, footer]));
-}
-
-function parentNames({ file: { path } }: CreateRequest, parent: NewParent): ParentNames {
-  const folder = onHost(path, 'create it', () => realpathSync(dirname(path)));
-  return namesOf(parent, folder);
 }
 
 function exactGeometry({ size, options }: CreateRequest): Geometry {

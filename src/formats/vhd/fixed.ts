@@ -8,7 +8,7 @@ import type { Findings } from '../findings.js';
 import type { CheckContext, Layer, RepairLevel, Resizing } from '../format.js';
 import { diskSize } from './disk-size.js';
 import { footerIn } from './footer.js';
-import type { Footers } from './footers.js';
+import { LONGEST_WRITTEN_MOVE, type Footers } from './footers.js';
 import { sizeFields } from './resize.js';
 
 /** The guest's bytes, and then the footer. */
@@ -34,7 +34,8 @@ export class FixedLayer extends FlatDriver implements Layer {
   prepareResize(size: number): Resizing {
     const { footers } = this;
     // It goes on stating the old size until the old footer, now in the new space, is zeroed.
-    if (footers.dataEnd < size) footers.moveTo(size);
+    const step = this.file.growsByHoles ? Infinity : LONGEST_WRITTEN_MOVE;
+    for (let at = footers.dataEnd; at < size;) footers.moveTo((at = Math.min(at + step, size)));
     this.size = size;
     return { commit: () => footers.update(sizeFields(footers.fields, size)) };
   }

@@ -1,4 +1,5 @@
 import { firstIndex } from '../../disk/sorted.js';
+import { isAllZeros } from '../../disk/zeros.js';
 import { corrupt, fileError, truncated } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { alignDown, MiB, SECTOR, TiB } from '../../units.js';
@@ -18,6 +19,8 @@ import {
 } from './footer.js';
 
 const LARGEST_SEARCHED_FILE = 32 * TiB;
+/** How far a footer moves at once where the gap is written, so that a crash leaves it within reach. */
+export const LONGEST_WRITTEN_MOVE = 16 * MiB;
 
 const HIDING: Partial<FooterFields> = { hidden: 0, checksum: 0 };
 /** The fields that change in one footer after the other. */
@@ -166,12 +169,19 @@ function strandedFooter(file: HostFile): StoredFooter | undefined {
     const { hole, length } = file.holeAt(index * MiB, rest);
     return hole && length === rest;
   });
-  const start = Math.max(holeIndex - 2, 0) * MiB;
+  // Where files have no holes, the zeros of one step lie written behind the footer.
+  const start = Math.max((holeIndex - 2) * MiB - LONGEST_WRITTEN_MOVE, 0);
   const window = file.readBytes(start, Math.min(holeIndex * MiB, size) - start);
-  const lastUsed = window.findLastIndex((byte) => byte !== 0);
-  const at = alignDown(Math.max(lastUsed, 0), SECTOR);
+  let at = alignDown(Math.max(window.length - 1, 0), SECTOR);
+  while (at > 0 && isAllZeros(window, at, Math.min(SECTOR, window.length - at))) at -= SECTOR;
   const footer = footerIn(window.subarray(at), start + at);
-  return footer?.intact && closesFixedDisk(footer) ? footer : undefined;
+  if (!footer?.intact || footer.fields.diskType !== DISK_TYPE.fixed) return undefined;
+  // After a step, the first footer still closes the disk, which proves this one to be no guest's.
+  const { currentSize } = footer.fields;
+  const isProven =
+    currentSize <= footer.hostOffset &&
+    (closesFixedDisk(footer) || file.readBytes(currentSize, FOOTER.bytes).equals(footer.bytes));
+  return isProven ? footer : undefined;
 }
 
 function disabled(file: HostFile): Error {

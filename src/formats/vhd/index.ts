@@ -5,6 +5,7 @@ import { Batmap } from './batmap.js';
 import { check } from './check.js';
 import { create, type SizeDetails } from './create.js';
 import { diskSize } from './disk-size.js';
+import { isEncrypted, refuseIfEncrypted } from './encryption.js';
 import { FixedLayer } from './fixed.js';
 import { DISK_TYPE, endsInZeros, FEATURE, hasFooter } from './footer.js';
 import { Footers } from './footers.js';
@@ -43,7 +44,8 @@ function describe(file: HostFile): Description {
     clusterBytes: header?.fields.blockSize,
     id: uuid,
     uuid,
-    parent: header && isChild ? parentLink(file, fields, header) : undefined,
+    parent:
+      header && isChild ? { ...parentLink(file, fields, header), unseenByQemu: true } : undefined,
     readOnlyReason,
     isBase: isHidden,
     details: {
@@ -51,7 +53,7 @@ function describe(file: HostFile): Description {
       'saved-state': fields.savedState !== 0,
       temporary: (fields.features & FEATURE.temporary) !== 0,
       hidden: isHidden,
-      encrypted: batmap?.isEncrypted ?? false,
+      encrypted: isEncrypted(file, batmap),
     },
   };
 }
@@ -67,6 +69,7 @@ export const vhd: Format = {
 
   open(file, context) {
     const footers = new Footers(file);
+    if (footers.isFixed) refuseIfEncrypted(file, undefined);
     return footers.isFixed
       ? new FixedLayer(file, footers)
       : new SparseLayer(file, footers, context);

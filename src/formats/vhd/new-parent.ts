@@ -1,10 +1,8 @@
 // What a child records of its parent, when it is made or relinked.
-import { statSync } from 'node:fs';
-import { basename, relative, win32 } from 'node:path';
+import { basename, win32 } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { fileError } from '../../errors.js';
 import { uuidBytes } from '../../guid.js';
-import { onHost } from '../../host/host-error.js';
 import { KiB } from '../../units.js';
 import type { NewParent } from '../format.js';
 import { timeStampOf } from './footer.js';
@@ -19,8 +17,8 @@ export interface ParentNames {
   readonly locators: readonly StoredLocator[];
 }
 
-export function parentTime({ absolutePath }: NewParent): number {
-  return timeStampOf(onHost(absolutePath, 'inspect it', () => statSync(absolutePath)).mtimeMs);
+export function parentTime({ modifiedMs }: NewParent): number {
+  return timeStampOf(modifiedMs);
 }
 
 export function parentIdentity(
@@ -39,16 +37,14 @@ export function parentIdentity(
 }
 
 /**
- * For a child in `folder`, which has no links in it. The relative path comes first, as Xen takes
+ * The relative path comes first, as Xen takes
  * the first that leads to a file, and a copied folder would otherwise use the original's parent.
  */
-export function namesOf({ absolutePath }: NewParent, folder: string): ParentNames {
+export function namesOf(parent: NewParent): ParentNames {
+  const { absolutePath } = parent;
   return {
     parentName: Buffer.from(basename(absolutePath), 'utf16le').swap16(),
-    locators: [
-      windowsLocator('W2ru', relativePath(folder, absolutePath)),
-      windowsLocator('W2ku', absolutePath),
-    ],
+    locators: [windowsLocator('W2ru', dotted(parent)), windowsLocator('W2ku', absolutePath)],
   };
 }
 
@@ -58,10 +54,9 @@ export function namesOf({ absolutePath }: NewParent, folder: string): ParentName
  */
 export function renamedParent(
   parent: NewParent,
-  folder: string,
   old: { header: Header; locators: readonly StoredLocator[]; isXens: boolean },
 ): ParentNames | undefined {
-  const path = relativePath(folder, parent.absolutePath);
+  const path = dotted(parent);
   const fits = (locator: StoredLocator): boolean =>
     locator.platform === 'W2ru' && !pathIn(locator).includes('/') && isSame(pathIn(locator), path);
   if (old.locators.some(fits)) return undefined;
@@ -79,7 +74,7 @@ export function renamedParent(
   ].filter(({ platform }) => !kept.some((locator) => locator.platform === platform));
   const hasName = isSame(win32.basename(parentNameIn(old.header)), basename(parent.absolutePath));
   return {
-    parentName: hasName ? old.header.fields.parentName : namesOf(parent, folder).parentName,
+    parentName: hasName ? old.header.fields.parentName : namesOf(parent).parentName,
     locators: [...fresh, ...kept].slice(0, LOCATOR_COUNT),
   };
 }
@@ -94,9 +89,8 @@ function isSame(a: string, b: string): boolean {
   return win32.normalize(a).toLowerCase() === win32.normalize(b).toLowerCase();
 }
 
-function relativePath(folder: string, absolutePath: string): string {
-  const path = relative(folder, absolutePath);
-  return path.startsWith('../') ? path : `./${path}`;
+function dotted({ relativePath }: NewParent): string {
+  return relativePath.startsWith('../') ? relativePath : `./${relativePath}`;
 }
 
 function windowsLocator(platform: string, path: string): StoredLocator {

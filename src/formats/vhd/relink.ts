@@ -1,7 +1,4 @@
-import { realpathSync } from 'node:fs';
-import { dirname } from 'node:path';
 import { fileError } from '../../errors.js';
-import { onHost } from '../../host/host-error.js';
 import type { NewParent } from '../format.js';
 import type { Blocks } from './blocks.js';
 import { changedHeader, HEADER, updateHeader } from './header.js';
@@ -22,8 +19,7 @@ export function relink(blocks: Blocks, parent: NewParent): void {
     : parentIdentity(file.path, parent);
   // Windows records no time. With one, a reader that compares it would refuse every later copy.
   if (header.fields.parentTimeStamp === 0) identity.parentTimeStamp = 0;
-  const folder = dirname(onHost(file.path, 'inspect it', () => realpathSync(file.path)));
-  const renamed = renamedParent(parent, folder, {
+  const renamed = renamedParent(parent, {
     header,
     locators: storedLocators(file, header),
     isXens: batmap !== undefined,

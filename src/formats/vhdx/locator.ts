@@ -1,4 +1,4 @@
-import { dirname, isAbsolute, relative } from 'node:path';
+import { isAbsolute } from 'node:path';
 import { corrupt, fileError } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { padding, struct, u16, u32 } from '../../struct.js';
@@ -87,7 +87,7 @@ export function encodeLocator(file: HostFile, parent: NewParent, old?: Locator):
   pairs.delete('parent_linkage2');
   pairs.set('parent_linkage', `{${id}}`);
   const isFar = isAbsolute(parent.name);
-  const path = isFar ? relative(dirname(file.path), parent.name) : parent.name;
+  const path = parent.relativePath;
   pairs.set('relative_path', backslashed(/^\.\.?\//.test(path) ? path : `./${path}`));
   // Ours has no drive and is of no use to Windows, so it never replaces one that is.
   if (!WINDOWS_PATH.test(pairs.get('absolute_win32_path') ?? '')) {

@@ -141,7 +141,7 @@ function parentOf({ descriptor, extents }: DiskFile): ParentLink | undefined {
   const hasId = id !== undefined && id !== NO_PARENT;
   // VirtualBox links a snapshot by UUID alone.
   const uuid = hasId && names.length > 0 ? undefined : uuidAt(descriptor, 'ddb.uuid.parent');
-  if (uuid) return { names, format: 'vmdk', uuid };
+  if (uuid) return { names, format: 'vmdk', uuid, unseenByQemu: names.length === 0 };
   if (!hasId && names.length === 0) return undefined;
   return { names, format: 'vmdk', ids: id === undefined ? undefined : [id] };
 }
@@ -171,6 +171,7 @@ export function describe(file: HostFile): Description {
     clusterBytes: header && header.grainSize * SECTOR,
     id,
     uuid: uuidAt(descriptor, 'ddb.uuid.image'),
+    codec: 'zlib',
     parent: parentOf(disk),
     parts: header ? undefined : [...new Set(extents.flatMap(({ names }) => names))],
     readOnlyReason: readOnlyReason(disk),

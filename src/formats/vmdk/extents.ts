@@ -29,11 +29,6 @@ export interface Extent {
   readonly tracksChanges?: boolean;
 }
 
-export interface ExtentContext extends OpenContext {
-  /** The user wants what can still be read, even of a cut-off stream or without some extents. */
-  readonly salvage?: boolean;
-}
-
 const KNOWN_TYPES = [...FLAT_TYPES, 'ZERO', 'SPARSE', 'VMFSSPARSE', 'SESPARSE'];
 
 /** Refuses by name what has its data elsewhere, or in a form that is not known. */
@@ -68,7 +63,7 @@ export class ExtentOpener {
 
   constructor(
     private readonly disk: DiskFile,
-    private readonly context: ExtentContext,
+    private readonly context: OpenContext,
   ) {
     refuseUnsupported(disk);
     const lines = disk.extents.filter(({ access }) => access === 'RW');

@@ -1,4 +1,4 @@
-import { existsSync } from 'node:fs';
+import { basename } from 'node:path';
 import type { Allocation, Clearing, Driver, Run } from '../../disk/driver.js';
 import { JoinedDriver } from '../../disk/joined-driver.js';
 import { fileError, runAll } from '../../errors.js';
@@ -71,8 +71,7 @@ export class VmdkLayer implements Layer {
     runAll(this.sparse.map((extent) => () => extent.finishWriting()));
   }
 
-  prepareResize(size: number, files?: ResizeFiles): Resizing {
-    if (!files) throw fileError('unsupported', this.file, 'use "imgmount resize" to grow a VMDK.');
+  prepareResize(size: number, files: ResizeFiles): Resizing {
     const { file, extents, context } = this;
     this.driver.sync();
     const growth = prepareGrowth(
@@ -137,7 +136,7 @@ export class VmdkLayer implements Layer {
     const tracksChanges =
       descriptor.value('changeTrackPath') ||
       extents.some((extent) => extent.tracksChanges) ||
-      existsSync(`${file.path.replace(/\.vmdk$/i, '')}-ctk.vmdk`);
+      context.hasNeighbour(`${basename(file.path).replace(/\.vmdk$/i, '')}-ctk.vmdk`);
     if (tracksChanges) {
       context.notice(
         `${file.path}: it has change tracking, which will not see what is written here. After ` +
