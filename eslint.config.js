@@ -1,40 +1,92 @@
+import { readdirSync } from 'node:fs';
 import js from '@eslint/js';
 import tseslint from 'typescript-eslint';
 
 /** The layers of `src/`, and the layers that each may import. */
 const LAYERS = {
   host: [],
+  sources: ['host'],
   disk: ['host'],
-  formats: ['host', 'disk'],
-  image: ['host', 'disk', 'formats'],
-  partitions: ['disk'],
-  tools: ['host', 'disk', 'formats', 'image', 'partitions'],
+  crypto: ['host', 'disk'],
+  formats: ['host', 'disk', 'crypto'],
+  machines: ['host', 'sources'],
+  image: ['host', 'sources', 'disk', 'crypto', 'formats', 'machines'],
+  volumes: ['disk', 'crypto'],
+  tools: ['host', 'sources', 'disk', 'crypto', 'formats', 'image', 'volumes'],
   fuse: ['host', 'disk'],
-  daemon: ['host', 'disk', 'image', 'partitions', 'fuse'],
-  cli: ['host', 'disk', 'formats', 'image', 'partitions', 'tools', 'fuse', 'daemon'],
+  daemon: ['host', 'disk', 'crypto', 'image', 'volumes', 'fuse'],
+  library: ['host', 'disk', 'crypto', 'image', 'volumes', 'tools'],
+  cli: [
+    'host',
+    'sources',
+    'disk',
+    'crypto',
+    'formats',
+    'image',
+    'volumes',
+    'tools',
+    'fuse',
+    'daemon',
+  ],
 };
-const FORMATS = ['raw', 'qcow2', 'qed', 'vmdk', 'vhd', 'vhdx', 'vdi', 'parallels'];
 
-const layerRules = Object.entries(LAYERS).map(([layer, allowed]) => {
+/** Layers with a folder for each kind, and their other folders. Only `list.ts` imports a kind. */
+const SHARED_FOLDERS = {
+  formats: ['contract', 'shared'],
+  volumes: ['shared', 'signatures'],
+  sources: ['local'],
+  machines: [],
+};
+const kindsOf = (layer) =>
+  readdirSync(`${import.meta.dirname}/src/${layer}`, { withFileTypes: true })
+    .filter((entry) => entry.isDirectory() && !SHARED_FOLDERS[layer].includes(entry.name))
+    .map(({ name }) => name);
+
+/** These reach an image's files only through `sources/`. */
+const WITHOUT_FILES = ['formats', 'machines', 'image', 'volumes', 'tools', 'library'];
+
+function patternsFor(layer) {
+  const allowed = LAYERS[layer];
   const forbidden = Object.keys(LAYERS).filter((name) => name !== layer && !allowed.includes(name));
-  const patterns = [
+  return [
     {
       regex: `^(\\.\\./)+(${[...forbidden, 'test'].join('|')})/`,
       message: `${layer}/ may import only: ${allowed.join(', ') || 'errors'}.`,
     },
-  ];
-  if (layer !== 'image') {
-    patterns.push({
-      regex: `^(\\.\\./)+(formats/)?(${FORMATS.join('|')})/`,
-      message: 'A format is reached through the list in image/formats.ts.',
-    });
-  }
-  if (layer !== 'host') patterns.push({ regex: '^koffi', message: 'Foreign calls live in host/.' });
-  return {
-    files: [`src/${layer}/**`],
-    rules: { 'no-restricted-imports': ['error', { patterns }] },
-  };
-});
+    ...Object.keys(SHARED_FOLDERS).map((owner) => ({
+      regex: `^(\\.\\.?/)+${owner === layer ? '' : `${owner}/`}(${kindsOf(owner).join('|')})/`,
+      message: `A kind is reached through ${owner}/list.ts.`,
+    })),
+    layer !== 'host' && { regex: '^koffi', message: 'Foreign calls live in host/.' },
+    WITHOUT_FILES.includes(layer) && {
+      regex: '^(node:)?fs|host/(pinned-path|open-file)',
+      allowTypeImports: true,
+      message: 'Files are reached through sources/.',
+    },
+  ].filter(Boolean);
+}
+
+const layerRules = Object.keys(LAYERS).map((layer) => ({
+  files: [`src/${layer}/**`],
+  ignores: [`src/${layer}/list.ts`].filter(() => layer in SHARED_FOLDERS),
+  rules: { 'no-restricted-imports': ['error', { patterns: patternsFor(layer) }] },
+}));
+
+/** A flag in plain text, other than in a quoted command, would be advised to those who lack it. */
+const FLAG = String.raw`/^(?![^]*\b(imgmount|qemu-img|docker|xmllint|cp|cryptsetup|lvconvert|pvmove) [^]*--)[^]*(^|\s)--[a-z]{2}/`;
+const flagRules = {
+  files: ['src/**/*.ts'],
+  ignores: ['src/cli/**', 'src/entries/**'],
+  rules: {
+    'no-restricted-syntax': [
+      'error',
+      {
+        selector: `Literal[value=${FLAG}], TemplateElement[value.raw=${FLAG}]`,
+        message: 'Mention an option with add() or given(), from advice.ts.',
+      },
+    ],
+  },
+};
 
 export default tseslint.config(
   { ignores: ['dist'] },
@@ -55,4 +107,5 @@ export default tseslint.config(
     },
   },
   ...layerRules,
+  flagRules,
 );

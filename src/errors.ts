@@ -1,4 +1,17 @@
 import { constants } from 'node:os';
+import {
+  add,
+  advice,
+  another,
+  say,
+  USE_SALVAGE,
+  worded,
+  type Advice,
+  type Face,
+  type Remedy,
+  type Sentence,
+} from './advice.js';
+import { printable } from './printable.js';
 
 export type ErrorCode =
   | 'not-found'
@@ -48,25 +61,76 @@ export class ImgmountError extends Error {
   }
 }
 
+/** Kept beside the errors, as their own members are part of the library's interface. */
+const ADVICE = new WeakMap<ImgmountError, Advice>();
+
+/** An error whose `message` is worded for `face`, and which can be worded again for another. */
+export function errorWith(
+  code: ErrorCode,
+  given: Advice,
+  errno?: string,
+  face?: Face,
+): ImgmountError {
+  const error = new ImgmountError(code, worded(given, face), errno);
+  ADVICE.set(error, given);
+  return error;
+}
+
+export function adviceOf(error: ImgmountError): Advice {
+  return ADVICE.get(error) ?? advice(error.message);
+}
+
+/** What went wrong, without the way out, for a warning or a finding. */
+export function causeOf(error: unknown): string {
+  return error instanceof ImgmountError ? worded(advice(adviceOf(error).cause)) : messageOf(error);
+}
+
+/** The same failure, with ways out that only the caller knows. */
+export function withRemedies(error: ImgmountError, ...more: Remedy[]): ImgmountError {
+  const { cause, remedies } = adviceOf(error);
+  return errorWith(error.code, advice(cause, ...remedies, ...more), error.errno);
+}
+
 interface Named {
   readonly path: string;
 }
 
-/** `problem` gives the cause and then the way out, as whole sentences. */
-export function fileError(code: ErrorCode, file: Named | string, problem: string): ImgmountError {
-  return new ImgmountError(code, `${typeof file === 'string' ? file : file.path}: ${problem}`);
+/** `cause` and each of the `remedies` are whole sentences. */
+export function fileError(
+  code: ErrorCode,
+  file: Named | string,
+  cause: Sentence,
+  ...remedies: Remedy[]
+): ImgmountError {
+  return errorWith(
+    code,
+    advice(say`${typeof file === 'string' ? file : file.path}: ${cause}`, ...remedies),
+  );
+}
+
+/** For options that cannot be had, which concerns no file. */
+export function usageError(cause: Sentence, ...remedies: Remedy[]): ImgmountError {
+  return errorWith('invalid-argument', advice(cause, ...remedies));
 }
 
 export function corrupt(file: Named, cause: string): ImgmountError {
-  return fileError('corrupt', file, `${cause}. The image is damaged: run "imgmount check" on it.`);
+  return fileError(
+    'corrupt',
+    file,
+    `${cause}.`,
+    say`The image is damaged: run ${another('check')} on it.`,
+    USE_SALVAGE,
+  );
 }
 
 export function truncated(file: Named, what: string): ImgmountError {
   return fileError(
     'truncated',
     file,
-    `the file is truncated: ${what} lies past its end. Copy or download it again; ` +
-      'to work with what is left, use --read-only or --overlay FILE.',
+    `the file is truncated: ${what} lies past its end.`,
+    'Copy or download it again.',
+    say`To work with what is left, use ${add('overlay')}.`,
+    USE_SALVAGE,
   );
 }
 
@@ -94,31 +158,9 @@ export function errnoOf(error: unknown): string | undefined {
   return typeof errno === 'number' && errno < 0 ? errnoName(-errno) : undefined;
 }
 
-export function messageOf(error: unknown): string {
+export function messageOf(error: unknown, face?: Face): string {
+  if (error instanceof ImgmountError) return worded(adviceOf(error), face);
   return printable(error instanceof Error ? error.message : String(error));
-}
-
-/**
- * Escapes control and direction characters, so that text from an image cannot steer a terminal,
- * and the bytes of a file name that are not UTF-8.
- */
-export function printable(text: string): string {
-  return text.replace(
-    /[\p{Cc}\p{Cs}\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069]/gu,
-    (character) => {
-      const hex = character
-        .charCodeAt(0)
-        .toString(16)
-        .replace(/^dc(?=[89a-f].)/, '');
-      return hex.length > 2 ? `\\u${hex.padStart(4, '0')}` : `\\x${hex.padStart(2, '0')}`;
-    },
-  );
-}
-
-/** Quotes a word so that a message's command can be pasted into a shell. */
-export function shellQuote(word: string): string {
-  if (printable(word) !== word) return `$'${printable(word.replace(/['\\]/g, '\\$&'))}'`;
-  return /^[\w@%+=:,./-]+$/.test(word) ? word : `'${word.replaceAll("'", `'\\''`)}'`;
 }
 
 /** Runs every step although some throw, and then throws the first error. */

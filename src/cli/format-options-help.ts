@@ -1,4 +1,4 @@
-import { FormatOptions } from '../formats/format-options.js';
+import { FormatOptions } from '../formats/contract/format-options.js';
 
 /** What `-o help` prints: the keys of the stated or the named format, or else of every one. */
 export async function formatOptionsHelp(

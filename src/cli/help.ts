@@ -1,5 +1,6 @@
 import type { Options } from 'yargs';
-import type { Command } from './options.js';
+import { formatNames } from '../formats/list.js';
+import { usageOf, type Command } from './options.js';
 import { STDOUT, styled } from './output.js';
 
 /** What an option's value is called, where it is not a size. */
@@ -31,20 +32,10 @@ function spelling(name: string, { alias, requiresArg }: Options): string {
   return names.join(', ') + (requiresArg ? ` ${VALUE_NAMES[name] ?? 'N'}` : '');
 }
 
-export function usageOf({ names: [name], operands, options }: Command): string {
-  const hasOptions = Object.keys(options).length > 0;
-  const words = [
-    name === 'mount' ? '[mount]' : name,
-    ...operands,
-    ...(hasOptions ? ['[options]'] : []),
-  ];
-  return `imgmount ${words.join(' ')}${name === 'exec' ? ' -- COMMAND...' : ''}`;
-}
-
 export function commandHelp(command: Command): string[] {
   const options = Object.entries(command.options).map(([name, option]): [string, string] => [
     spelling(name, option),
-    option.describe ?? '',
+    (option.formats ? formatNames(option.formats).join(' ') : '') + (option.describe ?? ''),
   ]);
   return [
     `${heading('Usage:')} ${usageOf(command)}`,
@@ -59,7 +50,8 @@ export function commandHelp(command: Command): string[] {
 export function programHelp(commands: readonly Command[]): string[] {
   return [
     `${heading('Usage:')} imgmount IMAGE MOUNTPOINT [options], or imgmount COMMAND ...`,
-    'Shows a VMDK, qcow2, QED, VHD, VHDX, VDI or Parallels image as one raw file.',
+    "Shows a virtual machine's disk image as one raw file.",
+    `Formats: ${formatNames().join(', ')}.`,
     '',
     ...columns(commands.map(({ names, summary }) => [names[0], summary])),
     '',

@@ -1,14 +1,16 @@
 import { existsSync, readFileSync } from 'node:fs';
 import debug from 'debug';
+import type { Remedy } from '../advice.js';
 import { listMounts } from '../daemon/list.js';
-import { failureOf } from '../daemon/messages.js';
-import { ImgmountError, shellQuote } from '../errors.js';
+import { errorOf, failureOf } from '../daemon/messages.js';
+import { ImgmountError, messageOf, withRemedies } from '../errors.js';
+import { shellQuote } from '../printable.js';
+import { closest } from '../suggest.js';
 import { COMMANDS, mount } from './commands/index.js';
-import { commandHelp, programHelp, usageOf } from './help.js';
-import type { Command } from './options.js';
+import { currentFace, speakFor } from './face.js';
+import { usageOf, type Command } from './options.js';
 import { complain, print, STDERR } from './output.js';
 import { parse } from './parse.js';
-import { closest } from '../suggest.js';
 
 const EXIT = { failure: 1, interrupted: 130 };
 
@@ -18,41 +20,46 @@ export async function main(words: string[]): Promise<number> {
     return (await dispatch(words)) ?? 0;
   } catch (error) {
     debug('imgmount:cli')('%O', error);
-    const { code, message } = failureOf(error);
-    complain(code === 'in-use' ? message + whereMounted(message) : message);
-    if (code === 'interrupted') return EXIT.interrupted;
+    const failure = errorOf(failureOf(error));
+    complain(messageOf(withRemedies(failure, whereMounted(failure)), currentFace()));
+    if (failure.code === 'interrupted') return EXIT.interrupted;
     return commandNamed(words[0])?.failureCode?.(words) ?? EXIT.failure;
   }
 }
 
 /** For a lock that one of our own daemons holds. */
-function whereMounted(message: string): string {
-  const holder = listMounts().find(({ pid }) => message.includes(`(pid ${pid})`));
-  return holder
-    ? ` That is a mount; to end it: imgmount unmount ${shellQuote(holder.mountpoint)}`
-    : '';
+function whereMounted({ code, message }: ImgmountError): Remedy {
+  const holder =
+    code === 'in-use' && listMounts().find(({ pid }) => message.includes(`(pid ${pid})`));
+  return holder && `That is a mount; to end it: imgmount unmount ${shellQuote(holder.mountpoint)}`;
 }
 
 function commandNamed(word: string | undefined): Command | undefined {
   return COMMANDS.find(({ names }) => names.includes(word ?? ''));
 }
 
+/** Loaded only when asked for, as it lists the formats, whose code a mount's launcher can spare. */
+async function helpOn(command: Command | undefined): Promise<string[]> {
+  const { commandHelp, programHelp } = await import('./help.js');
+  return command ? commandHelp(command) : programHelp(COMMANDS);
+}
+
 async function dispatch(words: string[]): Promise<number | void> {
   const [first, ...others] = words;
   if (first === undefined) {
-    print(programHelp(COMMANDS), STDERR);
+    print(await helpOn(undefined), STDERR);
     return EXIT.failure;
   }
   if (['--help', '-h', 'help'].includes(first)) {
-    const topic = commandNamed(others[0]);
-    return void print(topic ? commandHelp(topic) : programHelp(COMMANDS));
+    return void print(await helpOn(commandNamed(others[0])));
   }
   if (['--version', '-V'].includes(first)) return void print(version());
   const named = commandNamed(first);
   if (!named) refuseMistypedCommand(first);
   const command = named ?? mount;
   const { argv, operands, rest, wantsHelp } = parse(command, named ? others : words);
-  if (wantsHelp) return void print(commandHelp(command));
+  speakFor(command, argv);
+  if (wantsHelp) return void print(await helpOn(command));
   const furtherHelp = await command.furtherHelp?.(argv, operands);
   if (furtherHelp) return void print(furtherHelp);
   const required = command.operands.filter((name) => !name.startsWith('['));

@@ -1,8 +1,14 @@
 import type { InferredOptionTypes, Options } from 'yargs';
 import type { MountOptions } from '../daemon/messages.js';
 import { parseSize } from '../units.js';
+import { currentFace } from './face.js';
 
-type Declared = Record<string, Options>;
+export interface Option extends Options {
+  /** Its value is the name of a format that has this capability. The help lists them. */
+  readonly formats?: 'open' | 'create';
+}
+
+type Declared = Record<string, Option>;
 export type Parsed<Set extends Declared> = InferredOptionTypes<Set>;
 
 const last = (value: string | string[]): string => [value].flat().at(-1) ?? '';
@@ -28,6 +34,7 @@ export const choice = <const Choice extends string>(describe: string, choices: C
 
 export const PROGRESS_HABIT = { p: 'Progress is shown by itself, on a terminal.' };
 
+export const OUTPUT_FORMAT = { ...text('; else from the name'), formats: 'create' as const };
 export const JSON_OPTION = { json: flag('Print JSON') };
 export const FORMAT_OPTIONS = {
   o: list("The format's options, key=value,...; -o help lists them"),
@@ -46,7 +53,7 @@ export const TRUST_OPTIONS = {
 
 /** How to find an image's chain. */
 export const CHAIN_OPTIONS = {
-  format: text('vmdk, qcow2, qed, vhd, vhdx, vdi, parallels or raw'),
+  format: { ...text(''), formats: 'open' as const },
   backing: list('Use this file as the parent; repeat for each level'),
   ...TRUST_OPTIONS,
 };
@@ -97,6 +104,7 @@ export function imageOptionsOf(argv: Partial<Parsed<typeof MOUNT_OPTIONS>>): Mou
     l2Entry: size('l2-cache-entry-size'),
   };
   return {
+    face: currentFace(),
     readOnly: argv['read-only'],
     readWrite: argv['read-write'],
     format: argv.format,
@@ -144,4 +152,14 @@ export interface Command<Set extends Declared = Declared> {
 
 export function command<Set extends Declared>(definition: Command<Set>): Command {
   return definition;
+}
+
+export function usageOf({ names: [name], operands, options }: Command): string {
+  const hasOptions = Object.keys(options).length > 0;
+  const words = [
+    name === 'mount' ? '[mount]' : name,
+    ...operands,
+    ...(hasOptions ? ['[options]'] : []),
+  ];
+  return `imgmount ${words.join(' ')}${name === 'exec' ? ' -- COMMAND...' : ''}`;
 }

@@ -1,7 +1,7 @@
 import { isatty } from 'node:tty';
-import { printable } from '../errors.js';
 import { hostError } from '../host/host-error.js';
 import { writeToStream } from '../host/streams.js';
+import { printable } from '../printable.js';
 
 export const STDOUT = 1;
 export const STDERR = 2;

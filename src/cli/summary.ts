@@ -1,4 +1,4 @@
-import { printable, shellQuote } from '../errors.js';
+import { printable, shellQuote } from '../printable.js';
 import type { ContentsInfo } from '../tools/contents-info.js';
 import type { PartitionInfo } from '../tools/info-report.js';
 import { formatSize, SECTOR } from '../units.js';

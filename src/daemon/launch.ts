@@ -1,3 +1,4 @@
+import { add, say } from '../advice.js';
 import { fileError } from '../errors.js';
 import { mountAt } from '../host/mount-table.js';
 import {
@@ -53,7 +54,8 @@ async function assign(daemon: Daemon, job: MountJob, notify: Notify): Promise<Mo
   throw fileError(
     'mount-failed',
     job.image,
-    `the daemon ended while it was starting. See ${logPath}, or try --foreground.`,
+    `the daemon ended while it was starting. See ${logPath}.`,
+    say`To watch it start, use ${add('foreground')}.`,
   );
 }
 

@@ -1,13 +1,17 @@
-import { ImgmountError, messageOf, type ErrorCode } from '../errors.js';
+import { advice, type Advice } from '../advice.js';
+import { adviceOf, errorWith, ImgmountError, messageOf, type ErrorCode } from '../errors.js';
 import type { TransportName } from '../fuse/transport.js';
 import type { ImageOptions } from '../image/options.js';
-import type { Contents } from '../partitions/volumes.js';
+import type { Contents } from '../volumes/contents.js';
 
 /** What the launcher and the daemon tell each other. All of it is JSON. */
 
 export type Notify = (message: string) => void;
 
-export interface MountOptions extends Omit<ImageOptions, 'onNotice' | 'wrapIo'> {
+export interface MountOptions extends Omit<
+  ImageOptions,
+  'onNotice' | 'notices' | 'keys' | 'wrapIo'
+> {
   readonly partitions?: boolean;
   readonly allowOther?: boolean;
   readonly transport?: TransportName;
@@ -43,7 +47,9 @@ export interface Mounted {
 
 export interface Failure {
   readonly code: ErrorCode;
+  /** Worded for any face. A record that an earlier release left has only this. */
   readonly message: string;
+  readonly advice?: Advice;
   readonly errno?: string;
 }
 
@@ -56,10 +62,15 @@ export type Message =
 
 export function failureOf(error: unknown): Failure {
   if (error instanceof ImgmountError)
-    return { code: error.code, message: error.message, errno: error.errno };
+    return {
+      code: error.code,
+      message: error.message,
+      advice: adviceOf(error),
+      errno: error.errno,
+    };
   return { code: 'io', message: `unexpected failure: ${messageOf(error)}` };
 }
 
-export function errorOf({ code, message, errno }: Failure): ImgmountError {
-  return new ImgmountError(code, message, errno);
+export function errorOf(failure: Failure): ImgmountError {
+  return errorWith(failure.code, failure.advice ?? advice(failure.message), failure.errno);
 }

@@ -1,11 +1,13 @@
 import * as fs from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
-import { errnoOf, fileError, shellQuote } from '../errors.js';
+import { given, say, type Sentence } from '../advice.js';
+import { errnoOf, fileError } from '../errors.js';
 import { isUtf8Name } from '../file-names.js';
 import { FILESYSTEM_NAME } from '../host/fuse-mount.js';
 import { onHost } from '../host/host-error.js';
 import { mountAt, type MountEntry } from '../host/mount-table.js';
 import { absolutePath, ifPresent, readLink, realPathOf } from '../host/paths.js';
+import { shellQuote } from '../printable.js';
 import type { MountJob } from './messages.js';
 
 const MOST_LINKS = 40;
@@ -47,7 +49,7 @@ export function prepareMountpoint(
   mountpoint: string,
   partitions: boolean,
 ): Pick<MountJob, 'onFile' | 'madeFolder'> {
-  const refuse = (problem: string): Error => fileError('mount-failed', mountpoint, problem);
+  const refuse = (problem: Sentence): Error => fileError('mount-failed', mountpoint, problem);
   if (!isUtf8Name(mountpoint))
     throw refuse('the path is not valid UTF-8, which a mount point must be. Choose another.');
   const existing = mountAt(mountpoint);
@@ -61,7 +63,9 @@ export function prepareMountpoint(
     if (!stats) return { onFile: false, madeFolder: fs.mkdirSync(mountpoint, { recursive: true }) };
     if (stats.isFile()) {
       if (partitions)
-        throw refuse('--partitions shows several files, so it needs a folder. Give one.');
+        throw refuse(
+          say`${given('partitions')} shows several files, so it needs a folder. Give one.`,
+        );
       return { onFile: true, madeFolder: undefined };
     }
     if (!stats.isDirectory())

@@ -1,7 +1,6 @@
 import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { loadCodecs } from '../disk/codecs.js';
-import { Slice } from '../disk/slice.js';
 import { WritePolicy } from '../disk/write-policy.js';
 import { fileError, messageOf } from '../errors.js';
 import { serveByKernel } from '../fuse/kernel/index.js';
@@ -14,8 +13,9 @@ import { isLinux } from '../host/libc.js';
 import { unthrottledMemoryLimit } from '../host/memory-limit.js';
 import { hostPath, ifPresent, realPathOf } from '../host/paths.js';
 import { openImage, type Image } from '../image/open-image.js';
-import { readContents, type Contents } from '../partitions/volumes.js';
 import { formatSize } from '../units.js';
+import { contentsOf, ownPartitions, type Contents } from '../volumes/contents.js';
+import { findVolumes, type VolumeTree } from '../volumes/tree.js';
 import { openLog } from './log.js';
 import { failureOf, type Message, type Mounted, type MountJob } from './messages.js';
 
@@ -37,10 +37,10 @@ export async function runSession(
       helperThreads: true,
       onNotice: (message) => tell(message),
     });
-    const disk = new WritePolicy(image, (error) => log(messageOf(error)));
+    const disk = new WritePolicy(image, (error) => log(messageOf(error, job.options.face)));
     try {
-      // Past any filter: a glance at the partitions is no reason to copy on read.
-      const contents = readContents(image.engine, image.sectorBytes);
+      const tree = image.glancing(() => findVolumes([disk]));
+      const contents = contentsOf(tree);
       for (const warning of contents.warnings) tell(`${job.image}: ${warning.replace(/\.$/, '')}.`);
       const { mountpoint, onFile, options } = job;
       const realPaths = image.layers.flatMap((layer) => layer.realPaths);
@@ -63,7 +63,7 @@ export async function runSession(
       loadCodecs(image.layers.flatMap(({ description }) => description.codec ?? []));
       const serve = transport === 'kernel' ? serveByKernel : serveByLibfuse;
       await serve(
-        shareOf(image, disk, contents, job, log),
+        shareOf(image, disk, tree, job, log),
         request,
         () => {
           tell = log;
@@ -93,30 +93,28 @@ function warnOfMemoryLimit(mountpoint: string, tell: (message: string) => void):
 function shareOf(
   image: Image,
   disk: WritePolicy,
-  contents: Contents,
+  tree: VolumeTree,
   { options }: MountJob,
   log: Share['log'],
 ): Share {
   const realPaths = image.layers.flatMap((layer) => layer.realPaths);
   const stats = realPaths.flatMap((path) => ifPresent(() => fs.statSync(hostPath(path))) ?? []);
   const ownership = ownershipOf(stats, image.writable, options.allowOther);
-  const partitions = options.partitions ? contents.partitions : [];
-  const slices = partitions.map(({ number, offset, size }) => {
-    const name = partitionName(number);
-    return new RawFile(name, new Slice(disk, name, offset, size), { ...ownership }, log);
-  });
+  const slices = (options.partitions ? ownPartitions(tree) : []).map(
+    (volume) => new RawFile(`${volume.name}.raw`, volume.disk, { ...ownership }, log),
+  );
   const [top] = image.layers;
   return {
     disk,
     files: [new RawFile(DISK_NAME, disk, ownership, log), ...slices],
     folder: { ...currentUser(), mode: options.allowOther ? 0o755 : 0o700 },
     uncached: slices.length > 0 || Boolean(options.forceShare),
-    readsMustPassDisk: options.copyOnRead ?? false,
     writeback: options.cache === 'writeback',
     usedBytes: stats.reduce(
       (sum, file) => sum + (file.isFile() ? file.blocks * 512 : image.size),
       0,
     ),
+    face: options.face,
     freeBytes: () => (image.writable ? freeBytesBeside(top.file.descriptor(), top.realPath) : 0),
     log,
   };

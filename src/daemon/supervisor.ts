@@ -1,11 +1,19 @@
 import { basename, dirname } from 'node:path';
+import { messageOf } from '../errors.js';
 import { unmountOnThread } from '../host/fuse-mount.js';
 import { HeldFolder } from '../host/held-folder.js';
 import { mountAt, mountsAbove } from '../host/mount-table.js';
 import { absolutePath, ifPresent, realPathOf } from '../host/paths.js';
 import { startTimeOf } from '../host/processes.js';
 import { openLog } from './log.js';
-import { failureOf, type Failure, type Message, type Mounted, type MountJob } from './messages.js';
+import {
+  errorOf,
+  failureOf,
+  type Failure,
+  type Message,
+  type Mounted,
+  type MountJob,
+} from './messages.js';
 import { saveRecord, stateFolder, tidyUp, type Registered } from './registry.js';
 import { runSession } from './session.js';
 import { STOP_SIGNALS } from './signals.js';
@@ -41,7 +49,8 @@ export class Supervisor {
       else if (!failure) tell(message);
     };
     await runSession(job, hear, this.cutOff.signal);
-    if (failure && this.record && job.logPath) this.log(failure.message);
+    if (failure && this.record && job.logPath)
+      this.log(messageOf(errorOf(failure), job.options.face));
     // After a failure the record stays, so that `unmount` can report it.
     if (failure) this.update({ failure });
     this.aboveMountpoint?.release();

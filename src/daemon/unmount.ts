@@ -1,7 +1,7 @@
 import * as fs from 'node:fs';
 import { dirname } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { fileError, shellQuote } from '../errors.js';
+import { fileError } from '../errors.js';
 import { abortConnection, currentUser, unmountFuse } from '../host/fuse-mount.js';
 import {
   holdersOf,
@@ -12,6 +12,7 @@ import {
 } from '../host/mount-table.js';
 import { ifPresent, realPathOf } from '../host/paths.js';
 import { isZombie, startTimeOf } from '../host/processes.js';
+import { shellQuote } from '../printable.js';
 import { errorOf, type Notify } from './messages.js';
 import { isDead, isOurs, resolveMountpoint } from './mountpoint.js';
 import { loadRecord, recordsOf, tidyUp, visibleRecords, type Registered } from './registry.js';
@@ -42,7 +43,11 @@ export function isAbandoned(entry: MountEntry): boolean {
 }
 
 /** Returns once the image is flushed, closed and unlocked. Throws if any of that failed. */
-export async function unmountImage(given: string, notify: Notify = () => undefined): Promise<void> {
+export async function unmountImage(
+  given: string,
+  notify: Notify = () => undefined,
+  whenBusy = 'Release it, and unmount again.',
+): Promise<void> {
   const mountpoint = findMountpoint(given);
   const entry = mountAt(mountpoint);
   if (!entry || !isOurs(entry)) {
@@ -60,7 +65,7 @@ export async function unmountImage(given: string, notify: Notify = () => undefin
   }
   const record = recordOf(entry);
   if (isAbandoned(entry)) return clearDeadMount(entry, notify);
-  await unmountWhenIdle(entry);
+  await unmountWhenIdle(entry, whenBusy);
   if (record) await awaitEnd(record, notify);
 }
 
@@ -113,7 +118,7 @@ function tidyUpAfter(record: Registered, owner = currentUser().uid): void {
   if (owner === currentUser().uid) tidyUp(record);
 }
 
-async function unmountWhenIdle(entry: MountEntry): Promise<void> {
+async function unmountWhenIdle(entry: MountEntry, whenBusy: string): Promise<void> {
   const { mountpoint, device } = entry;
   const table = mountTable();
   const copy = table.find(
@@ -136,7 +141,7 @@ async function unmountWhenIdle(entry: MountEntry): Promise<void> {
     if (!/busy/i.test(complaint) && holdersOf(mountpoint).loops.length === 0)
       throw cannotUnmount(entry, complaint);
     if (Date.now() > deadline)
-      throw fileError('in-use', mountpoint, `it is busy: ${whoHolds(mountpoint)}`);
+      throw fileError('in-use', mountpoint, `it is busy: ${whoHolds(mountpoint)}.`, whenBusy);
   }
 }
 
@@ -157,7 +162,7 @@ function whoHolds(mountpoint: string): string {
   );
   if (processes.length > 0) reasons.push(`it is open in ${processes.join(', ')}`);
   if (reasons.length === 0) reasons.push('this process, or one of another user, has it open');
-  return `${reasons.join('; ')}. Release it, and unmount again.`;
+  return reasons.join('; ');
 }
 
 async function awaitEnd(record: Registered, notify: Notify): Promise<void> {

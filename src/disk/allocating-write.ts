@@ -1,5 +1,5 @@
 import { KiB, MiB } from '../units.js';
-import { stretchOf, type Chain } from './chain.js';
+import type { Chain } from './chain.js';
 import type { Allocation } from './driver.js';
 
 /** The bytes of a write; without a buffer, zeros. */
@@ -101,7 +101,7 @@ export class AllocatingWriter {
     const visibleEnd = Math.min(guestEnd, this.chain.top.size);
     let at = guestStart;
     while (at < visibleEnd) {
-      const stretch = stretchOf(this.chain.extent(at, visibleEnd - at));
+      const stretch = this.chain.allocatedNow(at, visibleEnd - at);
       const length = stretch.zeros ? stretch.length : Math.min(stretch.length, MiB);
       if (stretch.zeros) this.fillZeros(allocation, at, length);
       else {

@@ -1,9 +1,16 @@
 import { fileError, hasCode } from '../errors.js';
 import { ClusterCache } from './cluster-cache.js';
-import type { Extent } from './disk.js';
+import type { Allocated, Disk, HostRange } from './disk.js';
 import { readsAsZeros, type Driver, type Run } from './driver.js';
 import { HeldAllocations } from './held-allocations.js';
 import { ReadAhead } from './read-ahead.js';
+
+/** A stretch of a chain with one source. `absent` means that no layer has it. */
+export interface Extent {
+  readonly run: Run;
+  /** The layer that it comes from; 0 is the top. */
+  readonly depth: number;
+}
 
 interface Link {
   readonly driver: Driver;
@@ -18,11 +25,16 @@ export class Chain {
   readonly ahead: ReadAhead | undefined;
   private readonly clusters = new ClusterCache();
   private readonly links: Link[];
+  /** What `locate` or `allocated` last mapped, which the next call is likely to want again. */
+  private recent: Extent | undefined;
+  private recentOffset = 0;
 
   constructor(
     readonly top: Driver,
     parents: readonly Driver[],
     helperThreads = false,
+    /** Shows where no layer has anything, in place of zeros. */
+    private readonly floor?: Disk,
   ) {
     this.held = new HeldAllocations(top);
     if (helperThreads) {
@@ -53,6 +65,7 @@ export class Chain {
   /** Call whenever the top layer's map changes. */
   topChanged(): void {
     (this.links[0] as Link).absentEnd = 0;
+    this.recent = undefined;
   }
 
   extent(guestOffset: number, length: number): Extent {
@@ -81,7 +94,7 @@ export class Chain {
 
   read(buffer: Buffer, start: number, length: number, guestOffset: number): void {
     for (let done = 0; done < length;) {
-      const { run } = this.extent(guestOffset + done, length - done);
+      const { run } = this.recall(guestOffset + done, length - done);
       const at = start + done;
       switch (run.kind) {
         case 'data':
@@ -95,17 +108,46 @@ export class Chain {
           break;
         }
         case 'zero':
-        case 'absent':
           buffer.fill(0, at, at + run.length);
+          break;
+        case 'absent': {
+          const count = this.onFloor(guestOffset + done, run.length);
+          if (count > 0) this.floor?.read(buffer, at, count, guestOffset + done);
+          buffer.fill(0, at + count, at + run.length);
+        }
       }
       done += run.length;
     }
   }
 
-  /** Like `stretchOf`, but what a damaged layer cannot map counts as data: it can be overwritten. */
-  stretch(guestOffset: number, length: number): { zeros: boolean; length: number } {
+  locate(guestOffset: number, length: number): HostRange | undefined {
+    const extent = this.recall(guestOffset, length);
+    const { run } = extent;
+    if (run.length === length) {
+      if (run.kind === 'data') return run;
+      if (run.kind === 'absent' && this.onFloor(guestOffset, length) === length)
+        return this.floor?.locate(guestOffset, length);
+    }
+    this.remember(guestOffset, extent);
+    return undefined;
+  }
+
+  allocated(guestOffset: number, length: number): Allocated {
+    const extent = this.recall(guestOffset, length);
+    // A long run may have many holes, and is mapped once for all of them.
+    this.remember(guestOffset, extent);
+    return this.allocatedIn(guestOffset, extent);
+  }
+
+  /** `allocated` for use in the middle of a change, when nothing may be remembered. */
+  allocatedNow(guestOffset: number, length: number): Allocated {
+    return this.allocatedIn(guestOffset, this.extent(guestOffset, length));
+  }
+
+  /** What a damaged layer cannot map counts as data here: it can be overwritten. */
+  stretch(guestOffset: number, length: number): Allocated {
     try {
-      return stretchOf(this.extent(guestOffset, length));
+      return this.allocatedNow(guestOffset, length);
     } catch (error) {
       if (!hasCode(error, 'corrupt', 'truncated')) throw error;
       return { zeros: false, length };
@@ -122,11 +164,45 @@ export class Chain {
     }
     return done;
   }
+
+  private allocatedIn(guestOffset: number, { run }: Extent): Allocated {
+    const count = run.kind === 'absent' ? this.onFloor(guestOffset, run.length) : 0;
+    return count > 0 && this.floor ? this.floor.allocated(guestOffset, count) : allocatedOf(run);
+  }
+
+  /** How much of a range the floor has. */
+  private onFloor(guestOffset: number, length: number): number {
+    return this.floor ? Math.max(Math.min(length, this.floor.size - guestOffset), 0) : 0;
+  }
+
+  private remember(guestOffset: number, extent: Extent): void {
+    this.recent = extent;
+    this.recentOffset = guestOffset;
+  }
+
+  private recall(guestOffset: number, length: number): Extent {
+    const { recent } = this;
+    const into = guestOffset - this.recentOffset;
+    if (!recent || into < 0 || into >= recent.run.length) return this.extent(guestOffset, length);
+    this.recent = undefined;
+    const { run, depth } = recent;
+    if (into === 0 && run.length <= length) return recent;
+    if (run.kind !== 'data') return this.extent(guestOffset, length);
+    return {
+      run: {
+        ...run,
+        hostOffset: run.hostOffset + into,
+        length: Math.min(run.length - into, length),
+      },
+      depth,
+    };
+  }
 }
 
-/** Whether an extent starts with known zeros, and for how long. A hole in the host file counts. */
-export function stretchOf({ run }: Extent): { zeros: boolean; length: number } {
-  if (run.kind !== 'data') return { zeros: readsAsZeros(run), length: run.length };
+/** A hole in the host file counts as zeros. */
+export function allocatedOf(run: Run): Allocated {
+  if (run.kind !== 'data')
+    return { zeros: readsAsZeros(run), length: run.length, absent: run.kind === 'absent' };
   const { hole, length } = run.file.holeAt(run.hostOffset, run.length);
   return { zeros: hole, length };
 }

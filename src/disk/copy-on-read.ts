@@ -1,6 +1,6 @@
-import { ImgmountError } from '../errors.js';
+import { causeOf, ImgmountError } from '../errors.js';
 import { alignDown, alignUp, KiB, MiB } from '../units.js';
-import { DiskFilter } from './disk.js';
+import { DiskFilter, type Allocated } from './disk.js';
 import type { Engine } from './engine.js';
 import { splitAtZeros } from './stretches.js';
 
@@ -10,6 +10,9 @@ const BOUNCE_BYTES = 2 * MiB;
 export class CopyOnRead extends DiskFilter {
   private readonly bounce = Buffer.allocUnsafeSlow(BOUNCE_BYTES);
   private readonly clusterBytes: number;
+  /** While this is set, nothing is kept. */
+  isPaused = false;
+  private readonly failures = new Set<string>();
 
   constructor(
     private readonly engine: Engine,
@@ -24,16 +27,20 @@ export class CopyOnRead extends DiskFilter {
     const { clusterBytes, size } = this;
     try {
       const end = Math.min(alignUp(guestOffset + length, clusterBytes), size);
-      for (let at = alignDown(guestOffset, clusterBytes); length > 0 && at < end;)
+      for (let at = alignDown(guestOffset, clusterBytes); length > 0 && at < end && !this.isPaused;)
         at += this.engine.keepingContent(() => this.keepSome(at, end - at));
     } catch (error) {
       // The read itself may still succeed, as when only the top layer's filesystem is full.
       if (!(error instanceof ImgmountError)) throw error;
-      this.notice(
-        `copy-on-read left data in the parent: ${error.message.replace(/ at byte \d+/, '')}`,
-      );
+      if (!this.failures.has(error.errno))
+        this.notice(`copy-on-read left data in the parent: ${causeOf(error)}`);
+      this.failures.add(error.errno);
     }
     this.engine.read(buffer, start, length, guestOffset);
+  }
+
+  override allocated(guestOffset: number, length: number): Allocated {
+    return this.engine.allocated(guestOffset, length);
   }
 
   private keepSome(guestOffset: number, length: number): number {

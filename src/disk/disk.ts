@@ -1,17 +1,27 @@
 import type { ZeroMode } from '../host/file-io.js';
-import type { Run } from './driver.js';
+import type { HostFile } from '../host/host-file.js';
 
-/** A stretch of a disk with one source. `absent` means that no layer has it: it reads as zeros. */
-export interface Extent {
-  readonly run: Run;
-  /** The layer that it comes from; 0 is the top. */
-  readonly depth: number;
+/** What is known of the start of a range without reading it. */
+export interface Allocated {
+  readonly length: number;
+  /** It is sure to read as zeros. False says nothing. */
+  readonly zeros: boolean;
+  /** Nothing is stored for it, not even that it is zeros. */
+  readonly absent?: boolean;
+}
+
+/** Bytes of a host file that are the disk's bytes as they are. */
+export interface HostRange {
+  readonly file: HostFile;
+  readonly hostOffset: number;
 }
 
 /** A disk as its guest sees it. Offsets and lengths need no alignment. */
 export interface Disk {
   readonly size: number;
   readonly writable: boolean;
+  /** The logical sector size. Undefined only for an image whose format does not state it. */
+  readonly sectorBytes: number | undefined;
 
   /** Fills `length` bytes of `buffer` from `start`, or throws. */
   read(buffer: Buffer, start: number, length: number, guestOffset: number): void;
@@ -34,14 +44,23 @@ export interface Disk {
   /** Makes every earlier write durable. */
   flush(): void;
 
-  /** The source of the bytes at `guestOffset`, for between 1 and `length` bytes. */
-  extent(guestOffset: number, length: number): Extent;
+  /** What is allocated at `guestOffset`, for between 1 and `length` bytes. */
+  allocated(guestOffset: number, length: number): Allocated;
+
+  /**
+   * Where all of a range lies, if reading it there is the same as calling `read`. Valid until the
+   * next write. Undefined is always a right answer.
+   */
+  locate(guestOffset: number, length: number): HostRange | undefined;
 
   /** Flushes, and leaves the image as its owner expects to find it. */
   close(): void;
 }
 
-/** A disk that passes every call on. A filter overrides the ones that it changes. */
+/**
+ * A disk on another one. A filter overrides the calls that it changes. It may change any byte, so
+ * it shows no holes and lets no read go around it, unless it says otherwise.
+ */
 export class DiskFilter implements Disk {
   constructor(protected readonly inner: Disk) {}
 
@@ -51,6 +70,10 @@ export class DiskFilter implements Disk {
 
   get writable(): boolean {
     return this.inner.writable;
+  }
+
+  get sectorBytes(): number | undefined {
+    return this.inner.sectorBytes;
   }
 
   get holding(): boolean {
@@ -77,12 +100,28 @@ export class DiskFilter implements Disk {
     this.inner.flush();
   }
 
-  extent(guestOffset: number, length: number): Extent {
-    return this.inner.extent(guestOffset, length);
+  allocated(_guestOffset: number, length: number): Allocated {
+    return { length, zeros: false };
+  }
+
+  // eslint-disable-next-line @typescript-eslint/no-unused-vars -- subclasses use them
+  locate(_guestOffset: number, _length: number): HostRange | undefined {
+    return undefined;
   }
 
   close(): void {
     this.inner.close();
+  }
+}
+
+/** A filter whose reads give exactly the bytes of the disk beneath, and have no effect. */
+export class ClearFilter extends DiskFilter {
+  override allocated(guestOffset: number, length: number): Allocated {
+    return this.inner.allocated(guestOffset, length);
+  }
+
+  override locate(guestOffset: number, length: number): HostRange | undefined {
+    return this.inner.locate(guestOffset, length);
   }
 }
 

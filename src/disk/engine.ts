@@ -1,8 +1,8 @@
-import { fileError, hasCode, ImgmountError } from '../errors.js';
+import { fileError, hasCode, ImgmountError, withRemedies } from '../errors.js';
 import { alignDown, alignUp, KiB } from '../units.js';
 import { AllocatingWriter, type Payload } from './allocating-write.js';
-import { Chain, checkRange } from './chain.js';
-import type { Disk, Extent, ZeroMode } from './disk.js';
+import { Chain, checkRange, type Extent } from './chain.js';
+import type { Allocated, Disk, HostRange, ZeroMode } from './disk.js';
 import type { Clearing, Driver, Run } from './driver.js';
 import { isAllZeros } from './zeros.js';
 
@@ -14,6 +14,11 @@ export interface EngineOptions {
   readonly writeback?: boolean;
   /** Other threads may be started, to expand compressed clusters ahead. */
   readonly helperThreads?: boolean;
+  readonly sectorBytes?: number;
+  /** Flushes every file of the chain, in which a killed daemon may have left unflushed writes. */
+  readonly flushInherited?: () => void;
+  /** A disk of any kind beneath the last parent. It is only read. */
+  readonly floor?: Disk;
 }
 
 /** Bounds the memory of held allocations, and the pause that publishing them makes. */
@@ -24,10 +29,12 @@ const LEAST_ZERO_RUN = 4 * KiB;
 /** The `Disk` of a chain of layers, for every format. Only the top layer is ever written. */
 export class Engine implements Disk {
   readonly writable: boolean;
+  readonly sectorBytes: number | undefined;
   readonly hasParent: boolean;
   private readonly chain: Chain;
   private readonly writer: AllocatingWriter;
   private started = false;
+  private inheritedIsFlushed = false;
   private changing = false;
   /** The write in progress leaves the guest's bytes as they are. */
   private keepsContent = false;
@@ -40,8 +47,9 @@ export class Engine implements Disk {
     private readonly options: EngineOptions,
   ) {
     this.writable = options.writable;
+    this.sectorBytes = options.sectorBytes;
     this.hasParent = parents.length > 0;
-    this.chain = new Chain(top, parents, options.helperThreads);
+    this.chain = new Chain(top, parents, options.helperThreads, options.floor);
     this.writer = new AllocatingWriter(this.chain);
   }
 
@@ -58,6 +66,17 @@ export class Engine implements Disk {
     this.chain.read(buffer, start, length, guestOffset);
   }
 
+  allocated(guestOffset: number, length: number): Allocated {
+    checkRange(this.options.name, this.size, guestOffset, length);
+    return this.chain.allocated(guestOffset, length);
+  }
+
+  locate(guestOffset: number, length: number): HostRange | undefined {
+    checkRange(this.options.name, this.size, guestOffset, length);
+    return this.chain.locate(guestOffset, length);
+  }
+
+  /** Which layer has the bytes at `guestOffset`, and how, for between 1 and `length` of them. */
   extent(guestOffset: number, length: number): Extent {
     checkRange(this.options.name, this.size, guestOffset, length);
     return this.chain.extent(guestOffset, length);
@@ -133,6 +152,8 @@ export class Engine implements Disk {
     if (this.stopped?.code === 'sync-failed') throw this.stopped;
     this.settle();
     if (this.started) this.guarded(() => this.top.sync());
+    if (!this.inheritedIsFlushed) this.guarded(() => this.options.flushInherited?.());
+    this.inheritedIsFlushed = true;
   }
 
   /** Runs a change of the top layer's own structure, between two flushes. */
@@ -151,7 +172,7 @@ export class Engine implements Disk {
 
   close(): void {
     this.chain.ahead?.stop();
-    this.flush();
+    if (this.writable) this.flush();
     if (!this.started || this.stopped) return;
     this.started = this.changing = false;
     this.top.finishWriting?.();
@@ -266,7 +287,7 @@ export class Engine implements Disk {
       return step();
     } catch (error) {
       if (!hasCode(error, 'corrupt')) throw error;
-      this.stopped = new ImgmountError('corrupt', `${error.message} Writing has stopped.`);
+      this.stopped = withRemedies(error, 'Writing has stopped.');
       try {
         this.top.markCorrupt?.();
         this.top.sync();

@@ -1,6 +1,6 @@
 import { hasCode } from '../errors.js';
 import { alignDown, SECTOR } from '../units.js';
-import { DiskFilter, type Disk, type Extent } from './disk.js';
+import { DiskFilter, type Allocated, type Disk } from './disk.js';
 import { mergeRanges, type GuestRange } from './ranges.js';
 import { firstIndex } from './sorted.js';
 
@@ -46,13 +46,13 @@ export class Salvage extends DiskFilter {
     return mergeRanges(this.found);
   }
 
-  override extent(guestOffset: number, length: number): Extent {
+  override allocated(guestOffset: number, length: number): Allocated {
     try {
-      return this.inner.extent(guestOffset, length);
+      return this.inner.allocated(guestOffset, length);
     } catch (error) {
       if (!isLoss(error)) throw error;
-      const lost = this.lose(guestOffset, length, (at) => this.inner.extent(at, 1));
-      return { run: { kind: 'absent', length: lost }, depth: 0 };
+      const lost = this.lose(guestOffset, length, (at) => this.inner.allocated(at, 1));
+      return { length: lost, zeros: true, absent: true };
     }
   }
 

@@ -1,5 +1,5 @@
 import { checkRange } from './chain.js';
-import { DiskFilter, type Disk, type Extent, type ZeroMode } from './disk.js';
+import { DiskFilter, type Allocated, type Disk, type HostRange, type ZeroMode } from './disk.js';
 
 /** A stretch of a disk, such as a partition, as a disk of its own. */
 export class Slice extends DiskFilter {
@@ -8,12 +8,17 @@ export class Slice extends DiskFilter {
     private readonly name: string,
     private readonly start: number,
     private readonly length: number,
+    private readonly ownSectorBytes = inner.sectorBytes,
   ) {
     super(inner);
   }
 
   override get size(): number {
     return this.length;
+  }
+
+  override get sectorBytes(): number | undefined {
+    return this.ownSectorBytes;
   }
 
   override read(buffer: Buffer, start: number, length: number, guestOffset: number): void {
@@ -34,8 +39,12 @@ export class Slice extends DiskFilter {
     this.inner.zero(this.shift(guestOffset, length), length, mode);
   }
 
-  override extent(guestOffset: number, length: number): Extent {
-    return this.inner.extent(this.shift(guestOffset, length), length);
+  override allocated(guestOffset: number, length: number): Allocated {
+    return this.inner.allocated(this.shift(guestOffset, length), length);
+  }
+
+  override locate(guestOffset: number, length: number): HostRange | undefined {
+    return this.inner.locate(this.shift(guestOffset, length), length);
   }
 
   /** The whole disk belongs to its owner. */

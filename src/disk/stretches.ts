@@ -1,4 +1,3 @@
-import { stretchOf } from './chain.js';
 import type { Disk } from './disk.js';
 import { isAllZeros } from './zeros.js';
 
@@ -11,17 +10,9 @@ export interface Stretch {
 /** A disk from `start` on, as known zeros and data, without reading either. Not merged. */
 export function* stretchesOf(disk: Disk, start = 0): Generator<Stretch> {
   for (let offset = start; offset < disk.size;) {
-    const { run, depth } = disk.extent(offset, disk.size - offset);
-    for (let done = 0; done < run.length;) {
-      const rest =
-        run.kind === 'data'
-          ? { ...run, hostOffset: run.hostOffset + done, length: run.length - done }
-          : run;
-      const { zeros, length } = stretchOf({ run: rest, depth });
-      yield { offset: offset + done, length, zeros };
-      done += length;
-    }
-    offset += run.length;
+    const { zeros, length } = disk.allocated(offset, disk.size - offset);
+    yield { offset, length, zeros };
+    offset += length;
   }
 }
 

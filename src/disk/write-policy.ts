@@ -1,4 +1,4 @@
-import { DiskFilter, type Disk, type ZeroMode } from './disk.js';
+import { ClearFilter, type Disk, type ZeroMode } from './disk.js';
 
 /** How long a table entry may be held, and how long after the last write everything is flushed. */
 const DELAY_MS = 5000;
@@ -8,7 +8,7 @@ const DELAY_MS = 5000;
  * The disk is flushed five seconds after its last write, as `sync` never reaches a FUSE file.
  * A timer does both; a loop that keeps timers from running calls `patience` and `tend` itself.
  */
-export class WritePolicy extends DiskFilter {
+export class WritePolicy extends ClearFilter {
   private settleAt = Infinity;
   private flushAt = Infinity;
   private timer: NodeJS.Timeout | undefined;

@@ -1,6 +1,7 @@
 import * as fs from 'node:fs';
 import { createRequire } from 'node:module';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { add, say } from '../advice.js';
 import { fileError, messageOf } from '../errors.js';
 import { becomeIoFlusher, FILESYSTEM_NAME, type MountRequest } from '../host/fuse-mount.js';
 import { isLinux } from '../host/libc.js';
@@ -36,7 +37,8 @@ export const serveByLibfuse: Transport = async (share, request, onReady, cutOff)
     throw fileError(
       'mount-failed',
       mountpoint,
-      'the libfuse transport mounts on folders only. Give a folder, or use --transport kernel.',
+      'the libfuse transport mounts on folders only.',
+      say`Give a folder, or use ${add('transport', 'kernel')}.`,
     );
   }
   const caches = new PageCaches(() => invalidateAll(share));
@@ -67,7 +69,8 @@ function loadFuseNative(mountpoint: string): Fuse {
       'mount-failed',
       mountpoint,
       'the libfuse transport needs the optional package fuse-native, which is not installed or ' +
-        'does not load here. Use --transport kernel.',
+        'does not load here.',
+      say`Use ${add('transport', 'kernel')}.`,
     );
   }
 }

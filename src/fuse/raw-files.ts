@@ -1,5 +1,6 @@
 import { constants } from 'node:os';
 import debug from 'debug';
+import type { Face } from '../advice.js';
 import type { Disk, ZeroMode } from '../disk/disk.js';
 import { stretchesOf } from '../disk/stretches.js';
 import type { WritePolicy } from '../disk/write-policy.js';
@@ -97,12 +98,11 @@ export interface Share {
   readonly folder: Ownership;
   /** The kernel must cache nothing, as the files overlap or change behind its back. */
   readonly uncached: boolean;
-  /** Reading has an effect, so no read may go straight to where an extent says its data is. */
-  readonly readsMustPassDisk: boolean;
   /** Writes are acknowledged while their entries are still held. */
   readonly writeback: boolean;
   /** What the image takes on the host. */
   readonly usedBytes: number;
+  readonly face: Face | undefined;
   freeBytes(): number;
   log(message: string): void;
 }
@@ -125,7 +125,7 @@ const PASSED_ON = ['ENOSPC', 'EDQUOT', 'EFBIG', 'EROFS', 'EPERM'] as const;
 
 /** Logs a failed request, and returns the errno to answer it with. */
 export function failureErrno(share: Share, error: unknown): number {
-  share.log(messageOf(error));
+  share.log(messageOf(error, share.face));
   if (!(error instanceof ImgmountError)) trace('%O', error);
   const name = errnoOf(error);
   return ERRNO[PASSED_ON.find((known) => known === name) ?? 'EIO'];

@@ -1,7 +1,9 @@
 import { spawnSync } from 'node:child_process';
 import * as fs from 'node:fs';
 import { Worker } from 'node:worker_threads';
-import { errnoOf, fileError, printable, type ImgmountError } from '../errors.js';
+import { given, say, type Sentence } from '../advice.js';
+import { errnoOf, fileError, type ImgmountError } from '../errors.js';
+import { printable } from '../printable.js';
 import { HELPERS, mountThroughHelper, runFusermount } from './fusermount.js';
 import { foreign, foreignOnThread, isLinux, lastErrno } from './libc.js';
 import type { MountEntry } from './mount-table.js';
@@ -37,12 +39,13 @@ export function currentUser(): { uid: number; gid: number } {
   return { uid: process.geteuid?.() ?? 0, gid: process.getegid?.() ?? 0 };
 }
 
-const IN_A_CONTAINER = 'In a container, start it with --device /dev/fuse --cap-add SYS_ADMIN.';
+const IN_A_CONTAINER =
+  'In a container, start it with "docker run --device /dev/fuse --cap-add SYS_ADMIN".';
 
 /** Throws, with the way out, for the usual reasons why this user cannot mount here. */
 export function vetFuseAccess({ mountpoint, allowOther }: MountRequest): void {
   if (!isLinux) return;
-  const failure = (problem: string): ImgmountError =>
+  const failure = (problem: Sentence): ImgmountError =>
     fileError('mount-failed', mountpoint, problem);
   try {
     fs.closeSync(fs.openSync(FUSE_DEVICE, 'r+'));
@@ -57,7 +60,7 @@ export function vetFuseAccess({ mountpoint, allowOther }: MountRequest): void {
   const settings = ifPresent(() => fs.readFileSync('/etc/fuse.conf', 'utf8')) ?? '';
   if (allowOther && currentUser().uid !== 0 && !/^\s*user_allow_other\b/m.test(settings)) {
     throw failure(
-      'without root, --allow-other needs the line user_allow_other in /etc/fuse.conf. Add it, or use sudo.',
+      say`without root, ${given('allowOther')} needs the line user_allow_other in /etc/fuse.conf. Add it, or use sudo.`,
     );
   }
 }

@@ -1,5 +1,6 @@
 import { fstatSync } from 'node:fs';
-import { errnoOf, fileError, ImgmountError, messageOf, truncated } from '../errors.js';
+import { advice, say } from '../advice.js';
+import { adviceOf, errnoOf, errorWith, fileError, ImgmountError, truncated } from '../errors.js';
 import { startWriteback, type FileIo, type ZeroMode } from './file-io.js';
 import { hostError, isWorthRepeating, onHost } from './host-error.js';
 import { attributeOf, filesystemOf, type FilesystemTraits } from './host-filesystem.js';
@@ -161,10 +162,12 @@ export class HostFile {
         onHost(this.path, 'flush', () => this.syncNow());
     } catch (error) {
       // The kernel drops the pages that it could not write, so a retry would falsely succeed.
-      this.syncFailure = new ImgmountError(
+      const { cause, remedies } = adviceOf(error as ImgmountError);
+      const outcome =
+        'Recent writes may be lost, and no more are accepted until the image is opened again.';
+      this.syncFailure = errorWith(
         'sync-failed',
-        `${messageOf(error)} Recent writes may be lost, and no ` +
-          'more are accepted until the image is opened again.',
+        advice(say`${cause} ${outcome}`, ...remedies),
         errnoOf(error),
       );
       throw this.syncFailure;

@@ -1,10 +1,10 @@
 import { fileError } from '../errors.js';
+import { i32, padding, struct, u16, u64 } from '../struct.js';
 import { onHost } from './host-error.js';
 import { isOnSmb } from './host-filesystem.js';
 import { foreign, isLinux, lastErrno, systemError } from './libc.js';
 import { readLink } from './paths.js';
-import { i32, padding, struct, u16, u64 } from '../struct.js';
-import { processesHolding } from './processes.js';
+import { descriptorsOf, processesHolding } from './processes.js';
 
 // QEMU's protocol: a read lock on byte 100+i says "I use i", and on 200+i "nobody else may".
 const USES = { read: 100, write: 101, resize: 103 };
@@ -44,6 +44,13 @@ const fcntl = foreign<[number, number, Buffer]>('int fcntl(int, int, void *)');
 
 /** The system has no such locks here. */
 class Unlockable extends Error {}
+
+const BY_WRITER = new WeakSet<Error>();
+
+/** Whether the lock that an `in-use` error met is a writer's, and so keeps readers out too. */
+export function isLockedByWriter(error: Error): boolean {
+  return BY_WRITER.has(error);
+}
 
 /** The locks of one reader or writer of a file. */
 export class ImageLock {
@@ -146,15 +153,24 @@ export class ImageLock {
   }
 
   private inUse(byWriter: boolean): Error {
-    const holders = processesHolding(readLink(`/proc/self/fd/${this.descriptor}`));
+    const target = readLink(`/proc/self/fd/${this.descriptor}`);
+    const holders = processesHolding(target);
+    const isOurs = holders.length === 0 && descriptorsOf(target) > 1;
     const who = holders.length > 0 ? holders.join(', ') : 'another process or computer';
-    return fileError(
-      'in-use',
-      this.path,
-      byWriter
-        ? `it is in use: locked for writing by ${who}. Stop or unmount that first, or read the ` +
-            'changing image with --force-share.'
-        : `it is in use: locked for reading by ${who}. Stop or unmount that first, or use --read-only.`,
-    );
+    const error = isOurs
+      ? fileError(
+          'in-use',
+          this.path,
+          'it is in use: this process has it open already.',
+          'One file cannot be an input and an output, or be opened twice.',
+        )
+      : fileError(
+          'in-use',
+          this.path,
+          `it is in use: locked for ${byWriter ? 'writing' : 'reading'} by ${who}.`,
+          'Stop or unmount that first.',
+        );
+    if (byWriter) BY_WRITER.add(error);
+    return error;
   }
 }

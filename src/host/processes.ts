@@ -1,6 +1,7 @@
 import * as fs from 'node:fs';
 import { isLinux } from './libc.js';
 import { ifPresent, isAtOrUnder, readLink } from './paths.js';
+import { O_PATH } from './pinned-path.js';
 
 /**
  * Other processes, as `name (pid N)`, that have `path` or something under it open. Only links in
@@ -14,6 +15,18 @@ export function processesHolding(path: string): string[] {
       const name = ifPresent(() => fs.readFileSync(`/proc/${pid}/comm`, 'utf8').trim());
       return `${name ?? 'a process'} (pid ${pid})`;
     });
+}
+
+/** How often this process has a file open, other than through the pin that is opening it. */
+export function descriptorsOf(path: string): number {
+  const isPin = (name: string): boolean => {
+    const details = ifPresent(() => fs.readFileSync(`/proc/self/fdinfo/${name}`, 'utf8')) ?? '';
+    return (parseInt(/^flags:\s*(\d+)/m.exec(details)?.[1] ?? '0', 8) & O_PATH) !== 0;
+  };
+  const names = ifPresent(() => fs.readdirSync('/proc/self/fd')) ?? [];
+  return names.filter(
+    (name) => ifPresent(() => readLink(`/proc/self/fd/${name}`)) === path && !isPin(name),
+  ).length;
 }
 
 function holds(pid: string, path: string): boolean {

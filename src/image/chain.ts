@@ -1,12 +1,14 @@
+import { given, say, USE_BACKING } from '../advice.js';
 import type { Driver } from '../disk/driver.js';
 import { corrupt, fileError } from '../errors.js';
-import type { Layer, OpenContext } from '../formats/format.js';
+import type { OpenContext } from '../formats/contract/format.js';
+import type { Layer } from '../formats/contract/layer.js';
 import { withPinned } from '../host/pinned-path.js';
 import { entryFor, identify } from './image-file.js';
 import { glance } from './neighbours.js';
 import type { ImageOptions } from './options.js';
 import { openParent, openSource } from './parents.js';
-import { ChainFiles, type Source } from './source.js';
+import { cannotWrite, ChainFiles, type Source } from './source.js';
 import { stampIn, verifyStamp } from './stamp.js';
 
 export const LONGEST_CHAIN = 1024;
@@ -75,10 +77,8 @@ export function described<Kind extends Source>(source: Kind): Kind {
 }
 
 export function refuseIfReadOnly(source: Pick<Source, 'path' | 'archived' | 'description'>): void {
-  const reason = source.archived
-    ? 'an OVA is read in place. Use --overlay FILE to write elsewhere.'
-    : source.description.readOnlyReason;
-  if (reason) throw fileError('read-only', source, reason);
+  const reason = source.archived ? 'an OVA is read in place.' : source.description.readOnlyReason;
+  if (reason) throw cannotWrite(source, reason);
 }
 
 export function closingOnError<Result>(files: { close(): void }, work: () => Result): Result {
@@ -99,7 +99,8 @@ export function openLayer(
     throw fileError(
       'invalid-argument',
       source,
-      'it has no internal snapshots. Leave --snapshot out.',
+      'it has no internal snapshots.',
+      say`Leave ${given('snapshot')} out.`,
     );
   }
   const layer = source.format.open(source.file, files.contextFor(source, extra));
@@ -140,7 +141,8 @@ export function* openParents(
       throw fileError(
         'parent-mismatch',
         child,
-        `it lies on the snapshot "${stamp.snapshot}", which ${source.path} does not have. Give the right file with --backing FILE.`,
+        `it lies on the snapshot "${stamp.snapshot}", which ${source.path} does not have.`,
+        USE_BACKING,
       );
     }
     const parent = openLayer(files, source, { snapshot: stamp?.snapshot || undefined });
@@ -154,7 +156,8 @@ export function* openParents(
     throw fileError(
       'invalid-argument',
       child,
-      `it has no parent for --backing ${backing[depth]} to stand for. Leave that out.`,
+      say`it has no parent for ${given('backing', backing[depth])} to stand for.`,
+      'Leave that out.',
     );
   }
 }

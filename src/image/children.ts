@@ -1,3 +1,4 @@
+import { ALLOW_PARENT_WRITE } from '../advice.js';
 import { fileError } from '../errors.js';
 import { isEmptyOverlay } from './empty-overlay.js';
 import { descendantsOf } from './neighbours.js';
@@ -10,7 +11,8 @@ export function refuseIfParent(image: Source, except?: string): void {
     throw fileError(
       'read-only',
       image,
-      'it is marked as the base of a snapshot, and writing would ruin that. Use the snapshot, or add --allow-parent-write.',
+      'it is marked as the base of a snapshot, and writing would ruin that. Use the snapshot.',
+      ALLOW_PARENT_WRITE,
     );
   }
   if (!newest) return;
@@ -19,9 +21,10 @@ export function refuseIfParent(image: Source, except?: string): void {
     image,
     newest.description.parent?.stamp
       ? `the overlay ${newest.path} depends on it, and writing would ruin that. Commit the ` +
-          'overlay if it has changes to keep, and delete it; or add --allow-parent-write.'
+          'overlay if it has changes to keep, and delete it.'
       : `it is the base of the snapshot ${newest.path}, which has the newer data, and writing ` +
-          'would ruin that. Use that file, or add --allow-parent-write.',
+          'would ruin that. Use that file.',
+    ALLOW_PARENT_WRITE,
   );
 }
 

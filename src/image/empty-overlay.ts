@@ -1,6 +1,7 @@
 import { TableCache } from '../disk/table-cache.js';
 import { fileError, hasCode, ImgmountError } from '../errors.js';
-import type { Layer, OpenContext } from '../formats/format.js';
+import type { OpenContext } from '../formats/contract/format.js';
+import type { Layer } from '../formats/contract/layer.js';
 import { withPinned } from '../host/pinned-path.js';
 import { glance, type Neighbour } from './neighbours.js';
 import { stampIn } from './stamp.js';

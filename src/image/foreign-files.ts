@@ -1,4 +1,4 @@
-import type { Sample } from '../formats/format.js';
+import type { Sample } from '../formats/contract/format.js';
 
 const DOWNLOAD_AGAIN = 'Download the image itself';
 

@@ -1,8 +1,9 @@
 import { basename, dirname } from 'node:path';
-import { fileError, shellQuote } from '../errors.js';
+import { add, given, say, type Sentence } from '../advice.js';
+import { fileError } from '../errors.js';
 import { onHost } from '../host/host-error.js';
-import type { PinnedPath } from '../host/pinned-path.js';
 import { isAtOrUnder, realPathOf } from '../host/paths.js';
+import type { PinnedPath } from '../host/pinned-path.js';
 import type { ImageOptions } from './options.js';
 
 export interface Reference {
@@ -27,7 +28,7 @@ export class Gate {
     private readonly options: ImageOptions,
   ) {
     this.allowed = (options.allowPaths ?? []).map((path) =>
-      onHost(`--allow-path ${path}`, 'use it', () => realPathOf(path)),
+      onHost(path, 'use it as an allowed path', () => realPathOf(path)),
     );
   }
 
@@ -44,7 +45,10 @@ export class Gate {
     const inOwnTree = isAtOrUnder(realPath, fromFolder);
     const inside = isAtOrUnder(realPath, this.home) || (from.named && inOwnTree);
     if (!inside && this.options.confine) {
-      throw this.refuse(reference, "outside the image's folder, which --confine forbids");
+      throw this.refuse(
+        reference,
+        say`outside the image's folder, which ${given('confine')} forbids`,
+      );
     }
     const admission = inside ? 'inside' : 'outside';
     if (dirname(realPath) === fromFolder && !basename(realPath).startsWith('.')) return admission;
@@ -67,16 +71,17 @@ export class Gate {
 
   private refuse(
     { from, role, target }: Omit<Reference, 'hasHeader'>,
-    what: string,
+    what: Sentence,
     allow = dirname(target.realPath),
   ): Error {
-    const byName =
-      role === 'parent' && from.named ? `--backing ${shellQuote(target.realPath)} or ` : '';
     return fileError(
       'reference-refused',
       from,
-      `its ${role === 'parent' ? 'parent' : 'data'} is in ${target.realPath}, which is ${what}. ` +
-        `If you trust the image, add ${byName}--allow-path ${shellQuote(allow)}`,
+      say`its ${role === 'parent' ? 'parent' : 'data'} is in ${target.realPath}, which is ${what}.`,
+      role === 'parent' &&
+        from.named &&
+        say`If that is the right file, add ${add('backing', target.realPath)} to name it yourself.`,
+      say`If you trust the image, add ${add('allowPaths', allow)}`,
     );
   }
 }

@@ -1,13 +1,17 @@
 import * as fs from 'node:fs';
 import { basename } from 'node:path';
-import { fileError, shellQuote } from '../errors.js';
-import type { Description, Format, Sample } from '../formats/format.js';
+import { given, say, USE_FORMAT_RAW, USE_OVERLAY, USE_READ_ONLY } from '../advice.js';
+import { fileError } from '../errors.js';
+import type { Description } from '../formats/contract/description.js';
+import type { Format, Sample } from '../formats/contract/format.js';
+import { formatByExtension, formatNamed, FORMATS, RAW } from '../formats/list.js';
 import { isReadOnlyDevice } from '../host/block-devices.js';
 import type { HostFile } from '../host/host-file.js';
-import { withPinned, type PinnedPath } from '../host/pinned-path.js';
 import { exists, hostPath, ifPresent } from '../host/paths.js';
-import { formatByExtension, formatNamed, FORMATS, RAW } from './formats.js';
+import { withPinned, type PinnedPath } from '../host/pinned-path.js';
+import { shellQuote } from '../printable.js';
 import { glance, ownerOf } from './neighbours.js';
+import { Notices } from './notices.js';
 import type { ImageOptions } from './options.js';
 import { isArchive, openArchivedDisk, type ArchivedDisk } from './ova.js';
 import type { Located } from './places.js';
@@ -37,7 +41,12 @@ export function recognise(
   const archived =
     !isRaw && isArchive(sample) ? openArchivedDisk(hostFile, selection.disk) : undefined;
   if (!archived && selection.disk !== undefined) {
-    throw fileError('invalid-argument', hostFile, 'it is not an OVA. Leave --disk out.');
+    throw fileError(
+      'invalid-argument',
+      hostFile,
+      'it is not an OVA.',
+      say`Leave ${given('disk')} out.`,
+    );
   }
   const file = archived?.file ?? hostFile;
   if (archived) sample = sampleOf(file);
@@ -49,7 +58,8 @@ export function recognise(
     throw fileError(
       'unknown-format',
       file,
-      'it is not a tar archive, as an OVA is. Download it again; if it is a plain disk, use --format raw.',
+      'it is not a tar archive, as an OVA is. Download it again.',
+      USE_FORMAT_RAW,
     );
   }
   return { file, format: chooseFormat(file.path, sample, selection.format), archived };
@@ -72,7 +82,10 @@ export interface Entry {
 }
 
 /** The file to open for a path that the user gave, which may be a bundle or one part of an image. */
-export function entryFor(path: string, options: Pick<ImageOptions, 'format' | 'onNotice'>): Entry {
+export function entryFor(
+  path: string,
+  options: Pick<ImageOptions, 'format' | 'onNotice' | 'notices'>,
+): Entry {
   const { format: stated } = options;
   return withPinned(path, (pinned) => {
     if (pinned.stats.isDirectory()) return { path: bundleEntry(pinned), format: stated };
@@ -80,7 +93,9 @@ export function entryFor(path: string, options: Pick<ImageOptions, 'format' | 'o
     const kind = partKindOf(pinned, glance(pinned, sampleOf));
     const owner = kind && ownerOf(pinned);
     if (!owner) return { path, format: stated ?? (kind === 'raw' ? 'raw' : undefined) };
-    options.onNotice?.(`${path}: it is one part of ${owner.path}, which is opened instead.`);
+    (options.notices ?? new Notices(options)).tell(
+      `${path}: it is one part of ${owner.path}, which is opened instead.`,
+    );
     return { path: owner.path, format: stated };
   });
 }
@@ -105,17 +120,16 @@ function bundleEntry(folder: PinnedPath): string {
 
 /** Root may write anything, but a file without write bits was protected on purpose. */
 export function whyNotWritable(pinned: PinnedPath): string | undefined {
-  const advice = 'Use --overlay FILE to write elsewhere.';
   try {
-    if ((pinned.stats.mode & 0o222n) === 0n) return `the file is write-protected. ${advice}`;
+    if ((pinned.stats.mode & 0o222n) === 0n) return `the file is write-protected.`;
     fs.accessSync(hostPath(pinned.realPath), fs.constants.W_OK);
     if (pinned.stats.isBlockDevice() && isReadOnlyDevice(pinned.stats))
-      return `the device is read-only. ${advice}`;
+      return `the device is read-only.`;
     return undefined;
   } catch (error) {
     return (error as NodeJS.ErrnoException).code === 'EROFS'
-      ? `it is on a read-only filesystem. ${advice}`
-      : `you have no permission to write it. ${advice}`;
+      ? `it is on a read-only filesystem.`
+      : `you have no permission to write it.`;
   }
 }
 
@@ -125,7 +139,10 @@ export function refuseIfVmwareLocked({ path, realPath }: Located): void {
   throw fileError(
     'in-use',
     path,
-    `VMware's lock ${lock} lies beside it, so its VM may be running. Shut the VM down, or use ` +
-      `--read-only or --overlay FILE. If it is not running, remove the lock: rm -r ${shellQuote(lock)}`,
+    `VMware's lock ${lock} lies beside it, so its VM may be running.`,
+    'Shut the VM down first.',
+    USE_READ_ONLY,
+    USE_OVERLAY,
+    `If it is not running, remove the lock: rm -r ${shellQuote(lock)}`,
   );
 }

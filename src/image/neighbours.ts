@@ -1,11 +1,12 @@
 import { basename, dirname, join } from 'node:path';
 import { ImgmountError } from '../errors.js';
-import type { Description, Format } from '../formats/format.js';
+import type { Description } from '../formats/contract/description.js';
+import type { Format } from '../formats/contract/format.js';
+import { formatByExtension, FORMATS } from '../formats/list.js';
 import type { HostFile } from '../host/host-file.js';
 import { openHostFile } from '../host/open-file.js';
-import { withPinned, type PinnedPath } from '../host/pinned-path.js';
 import { ifPresent, namesIn, realPathOf } from '../host/paths.js';
-import { formatByExtension, FORMATS } from './formats.js';
+import { withPinned, type PinnedPath } from '../host/pinned-path.js';
 import { foldCase, foldersOf, lastComponent, placesFor, type Located } from './places.js';
 import { sampleOf, signedFormat } from './probe.js';
 

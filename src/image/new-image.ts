@@ -1,15 +1,16 @@
 import { randomBytes } from 'node:crypto';
 import * as fs from 'node:fs';
 import { basename, dirname, join, relative } from 'node:path';
+import { add, say } from '../advice.js';
 import { errnoOf, fileError, runAll } from '../errors.js';
 import { isUtf8Name } from '../file-names.js';
-import type { NewParent } from '../formats/format.js';
-import { spellPath } from '../formats/qemu-names.js';
+import type { NewParent } from '../formats/contract/layer.js';
+import { spellPath } from '../formats/shared/qemu-names.js';
 import { onHost } from '../host/host-error.js';
 import type { HostFile } from '../host/host-file.js';
 import { createHostFile, openHostFile, syncFolder, type IoWrapper } from '../host/open-file.js';
-import { withPinned } from '../host/pinned-path.js';
 import { hostPath, isAtOrUnder, realPathOf } from '../host/paths.js';
+import { withPinned } from '../host/pinned-path.js';
 import type { Layers } from './chain.js';
 
 /**
@@ -112,7 +113,9 @@ export class NewImage {
       throw fileError(
         'exists',
         path,
-        'it exists already. Choose another name, or replace it with --force.',
+        'it exists already.',
+        'Choose another name.',
+        say`To replace it, add ${add('force')}.`,
       );
     if (!stats.isFile())
       throw fileError(

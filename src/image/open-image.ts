@@ -1,7 +1,8 @@
+import { add, given, say } from '../advice.js';
 import { CopyOnRead } from '../disk/copy-on-read.js';
-import { DiskFilter, type Disk } from '../disk/disk.js';
+import { ClearFilter, type Disk } from '../disk/disk.js';
 import { Engine } from '../disk/engine.js';
-import { hasCode, ImgmountError, runAll } from '../errors.js';
+import { adviceOf, hasCode, runAll, usageError } from '../errors.js';
 import {
   closingOnError,
   driversOf,
@@ -11,16 +12,17 @@ import {
   type Layers,
 } from './chain.js';
 import { noticeIfParent, refuseIfParent } from './children.js';
+import { Notices } from './notices.js';
 import type { ImageOptions } from './options.js';
 import { openEphemeralOverlay, openOverlay } from './overlay.js';
 import { guestCanChangeProbe, RawGuard } from './raw-guard.js';
 import type { ChainFiles } from './source.js';
 
 /** An open chain. Closing it releases every file and lock, even if the flush fails. */
-export class Image extends DiskFilter {
+export class Image extends ClearFilter {
   readonly engine: Engine;
+  private readonly copier: CopyOnRead | undefined;
   private closed = false;
-  private inheritedIsFlushed = false;
 
   constructor(
     readonly files: ChainFiles,
@@ -35,45 +37,42 @@ export class Image extends DiskFilter {
       writable: top.writable,
       writeback: options.cache === 'writeback',
       helperThreads: options.helperThreads,
+      flushInherited: options.ephemeral ? undefined : () => files.syncAll(),
+      sectorBytes: layers.map(({ description }) => description.sectorBytes).find(Boolean),
     });
-    let disk: Disk = engine;
-    if (options.copyOnRead) disk = new CopyOnRead(engine, (message) => files.notice(message));
+    const copier = options.copyOnRead
+      ? new CopyOnRead(engine, (message) => files.notice(message))
+      : undefined;
+    let disk: Disk = copier ?? engine;
     if (options.format === undefined && guestCanChangeProbe(top))
       disk = new RawGuard(disk, top.path);
     super(disk);
     this.engine = engine;
+    this.copier = copier;
   }
 
-  /** The guest's logical sector size. */
-  get sectorBytes(): number | undefined {
-    return this.layers.map(({ description }) => description.sectorBytes).find(Boolean);
-  }
-
-  override flush(): void {
-    this.inner.flush();
-    this.flushInherited();
+  /** Runs reads that are no reason to copy on read, such as a glance at the partitions. */
+  glancing<Result>(look: () => Result): Result {
+    const { copier } = this;
+    if (copier) copier.isPaused = true;
+    try {
+      return look();
+    } finally {
+      if (copier) copier.isPaused = false;
+    }
   }
 
   override close(): void {
     if (this.closed) return;
     this.closed = true;
-    runAll([
-      () => this.inner.close(),
-      () => this.writable && this.flushInherited(),
-      () => this.files.close(),
-    ]);
-  }
-
-  /** A daemon that was killed may have left unflushed writes in any file of the chain. */
-  private flushInherited(): void {
-    if (!this.inheritedIsFlushed && !this.files.options.ephemeral) this.files.syncAll();
-    this.inheritedIsFlushed = true;
+    runAll([() => this.inner.close(), () => this.files.close()]);
   }
 }
 
 /** Opens an image with its parents. Where it cannot be written, it is read-only, with a notice. */
-export function openImage(path: string, given: ImageOptions = {}): Image {
-  const options = { ...given, onNotice: withoutRepeats(given.onNotice) };
+export function openImage(path: string, asked: ImageOptions = {}): Image {
+  // Falling back to read-only opens the files a second time.
+  const options = { ...asked, notices: new Notices(asked) };
   vetCombination(options);
   if (options.overlay !== undefined || options.ephemeral) return openUnderOverlay(path, options);
   const { readOnly, forceShare, ignoreParentId, snapshot } = options;
@@ -87,7 +86,8 @@ export function openImage(path: string, given: ImageOptions = {}): Image {
   } catch (error) {
     if (!hasCode(error, 'read-only') || options.copyOnRead || options.readWrite) throw error;
     const image = openChain(path, options, false);
-    options.onNotice(`opened read-only: ${error.message}`);
+    const { cause, remedies } = adviceOf(error);
+    options.notices.tell(say`opened read-only: ${cause}`, ...remedies);
     return image;
   }
 }
@@ -126,25 +126,16 @@ function vetCombination(options: ImageOptions): void {
   const problem = [
     options.overlay !== undefined &&
       options.ephemeral &&
-      '--overlay and --ephemeral exclude each other. Give one.',
+      say`${given('overlay')} and ${given('ephemeral')} exclude each other. Give one.`,
     options.copyOnRead &&
       (options.readOnly || (onlyReads && !hasOverlay)) &&
-      '--copy-on-read writes to the top layer, which these options make read-only. Leave one out.',
+      say`${given('copyOnRead')} writes to the top layer, which these options make read-only. Leave one out.`,
     options.readWrite &&
       (options.readOnly || (onlyReads && !hasOverlay)) &&
-      '--read-write cannot be had with these options, which only read. Leave one out.',
+      say`${given('readWrite')} cannot be had with these options, which only read. Leave one out.`,
     options.forceShare &&
       options.overlay !== undefined &&
-      'an overlay is only valid while its image stays unchanged. With --force-share, use --ephemeral.',
+      say`an overlay is only valid while its image stays unchanged. With ${given('forceShare')}, use ${add('ephemeral')}.`,
   ].find(Boolean);
-  if (problem) throw new ImgmountError('invalid-argument', problem);
-}
-
-/** Falling back to read-only opens the files a second time. */
-function withoutRepeats(onNotice: ImageOptions['onNotice']): (message: string) => void {
-  const seen = new Set<string>();
-  return (message) => {
-    if (!seen.has(message)) onNotice?.(message);
-    seen.add(message);
-  };
+  if (problem) throw usageError(problem);
 }

@@ -1,5 +1,8 @@
-import type { CacheSizes } from '../formats/format.js';
+import type { Face } from '../advice.js';
+import { Keychain } from '../crypto/keychain.js';
+import type { CacheSizes } from '../formats/contract/format.js';
 import type { IoWrapper } from '../host/open-file.js';
+import { Notices } from './notices.js';
 
 /** How to open an image. The command line's options of the same names explain each. */
 export interface ImageOptions {
@@ -21,9 +24,14 @@ export interface ImageOptions {
   readonly forceShare?: boolean;
   readonly ignoreParentId?: boolean;
   readonly allowParentWrite?: boolean;
+  readonly keys?: Keychain;
   readonly salvage?: boolean;
   /** Only for imgmount's own processes: a library starts no threads in its caller's. */
   readonly helperThreads?: boolean;
+  /** Which remedies notices may name. */
+  readonly face?: Face;
+  /** What has been told already, when the same files are opened again. */
+  readonly notices?: Notices;
   readonly onNotice?: (message: string) => void;
   readonly wrapIo?: IoWrapper;
 }

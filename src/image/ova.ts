@@ -1,10 +1,13 @@
 import { posix } from 'node:path';
-import { fileError, hasCode, shellQuote } from '../errors.js';
-import type { Description, Sample } from '../formats/format.js';
+import { add, given, say } from '../advice.js';
+import { fileError, hasCode } from '../errors.js';
+import type { Description } from '../formats/contract/description.js';
+import type { Sample } from '../formats/contract/format.js';
+import { formatByExtension } from '../formats/list.js';
 import { closesFixedDisk, lastFooter } from '../formats/vhd/footer.js';
 import type { HostFile } from '../host/host-file.js';
+import { shellQuote } from '../printable.js';
 import { foreignKind } from './foreign-files.js';
-import { formatByExtension } from './formats.js';
 import { OvaFiles } from './ova-files.js';
 import { foldCase } from './places.js';
 import { sampleOf, signedFormat } from './probe.js';
@@ -117,8 +120,8 @@ function choose(archive: HostFile, listed: Listed[], wanted: string | undefined)
     throw fileError(
       'unknown-format',
       archive,
-      'it is a tar archive with no disk in it. If it is a disk that starts with a tar, use ' +
-        '--format raw.',
+      'it is a tar archive with no disk in it.',
+      say`If it is a disk that starts with a tar, use ${add('format', 'raw')}.`,
     );
   }
   const tests: ((disk: Listed) => boolean)[] =
@@ -141,6 +144,8 @@ function choose(archive: HostFile, listed: Listed[], wanted: string | undefined)
   throw fileError(
     'invalid-argument',
     archive,
-    `${problem}. Choose with --disk NAME from: ${names.join(', ')}`,
+    `${problem}: ${names.join(', ')}.`,
+    say`Choose one with ${add('disk')}.`,
+    say`Give ${given('disk')} one of these.`,
   );
 }

@@ -1,17 +1,18 @@
 import { randomBytes } from 'node:crypto';
 import * as fs from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
-import { fileError, hasCode, shellQuote } from '../errors.js';
-import { FormatOptions } from '../formats/format-options.js';
-import type { CreateRequest } from '../formats/format.js';
+import { fileError, hasCode } from '../errors.js';
+import type { CreateRequest } from '../formats/contract/creatable.js';
+import { FormatOptions } from '../formats/contract/format-options.js';
+import { OVERLAY_FORMAT } from '../formats/list.js';
 import type { HostFile } from '../host/host-file.js';
 import { createHostFile } from '../host/open-file.js';
-import { withPinned } from '../host/pinned-path.js';
 import { exists, hostPath, ifPresent, realPathOf } from '../host/paths.js';
+import { withPinned } from '../host/pinned-path.js';
+import { shellQuote } from '../printable.js';
 import { alignUp, SECTOR } from '../units.js';
 import { refuseIfReadOnly, type Layers, type OpenLayer } from './chain.js';
 import { isEmptyOverlay } from './empty-overlay.js';
-import { OVERLAY_FORMAT } from './formats.js';
 import { identify } from './image-file.js';
 import { descendantsOf, neighbourAt, type Neighbour } from './neighbours.js';
 import { NewImage, newParentLink } from './new-image.js';
@@ -114,7 +115,8 @@ export function openOverlay(
       throw fileError(
         'invalid-argument',
         path,
-        'it is part of the image itself. Give --overlay a new file.',
+        'it is part of the image itself.',
+        'Give the overlay a new name.',
       );
     const traits = { named: true, outside: false, writable: !options.readOnly && !isInDoubt };
     return openSource(files, pinned, { format: OVERLAY_FORMAT.name }, traits);
@@ -125,8 +127,8 @@ export function openOverlay(
     throw fileError(
       'parent-mismatch',
       overlay,
-      'it was not made by --overlay, so nothing ties it to this image. Give --overlay a new ' +
-        `file, or mount it with its own parents: imgmount ${shellQuote(path)} MOUNTPOINT`,
+      'it was not made as an overlay, so nothing ties it to this image.',
+      `Give the overlay a new name, or mount this file with its own parents: imgmount ${shellQuote(path)} MOUNTPOINT`,
     );
   }
   // During a commit the stamp cannot tell images apart, so the recorded path must.

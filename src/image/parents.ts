@@ -1,7 +1,8 @@
-import { corrupt, fileError, hasCode, ImgmountError, shellQuote } from '../errors.js';
-import type { Description, ParentLink } from '../formats/format.js';
+import { add, say, USE_BACKING } from '../advice.js';
+import { corrupt, fileError, hasCode, ImgmountError } from '../errors.js';
+import type { Description, ParentLink } from '../formats/contract/description.js';
+import { formatNamed, RAW } from '../formats/list.js';
 import { withPinned, type PinnedPath } from '../host/pinned-path.js';
-import { formatNamed, RAW } from './formats.js';
 import { entryFor, identify, respectOwner, type Identified, type Selection } from './image-file.js';
 import { glance, neighboursOf, parentFolders } from './neighbours.js';
 import { isArchive } from './ova.js';
@@ -58,8 +59,9 @@ export function openParent(
   throw fileError(
     'parent-mismatch',
     child,
-    `${mismatch}: it was written after the snapshot was taken, or is another disk. Give the ` +
-      'right file with --backing FILE, or read it as it is with --ignore-parent-id.',
+    `${mismatch}: it was written after the snapshot was taken, or is another disk.`,
+    USE_BACKING,
+    say`To read it as it is, use ${add('ignoreParentId')}.`,
   );
 }
 
@@ -79,7 +81,14 @@ class ParentSearch {
 
   /** The first candidate with the right id, or else the first that could be opened at all. */
   find(): Source {
-    if (this.link.refusal) throw fileError('unsupported', this.child, this.link.refusal);
+    if (this.link.refusal)
+      throw fileError(
+        'unsupported',
+        this.child,
+        this.link.refusal,
+        say`Give a copy of that disk with ${add('backing')}.`,
+        'Flattening the chain with "qemu-img convert" also works.',
+      );
     if (this.child.archived) return this.findInArchive();
     const hasId = Boolean(this.link.ids?.length) || this.link.uuid !== undefined;
     let fallback: Place | undefined;
@@ -138,7 +147,8 @@ class ParentSearch {
         throw fileError(
           'parent-missing',
           child,
-          `its parent ${link.names[0]} is missing, and nothing proves that ${path} is the same disk. If it is, add --backing ${shellQuote(path)}`,
+          `its parent ${link.names[0]} is missing, and nothing proves that ${path} is the same disk.`,
+          say`If it is, add ${add('backing', path)}`,
         );
       }
       const parent = this.open(target, { named: false, outside }, link.format);
@@ -192,8 +202,8 @@ class ParentSearch {
     return fileError(
       'parent-missing',
       this.child,
-      `its parent ${names[0] ?? identity} is missing (looked in ${where}). ` +
-        'Give its place with --backing FILE.',
+      `its parent ${names[0] ?? identity} is missing (looked in ${where}).`,
+      say`Give its place with ${add('backing')}.`,
     );
   }
 }

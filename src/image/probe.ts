@@ -1,13 +1,14 @@
+import { USE_FORMAT_RAW } from '../advice.js';
 import { fileError } from '../errors.js';
 import {
   SAMPLE_HEAD_BYTES,
   SAMPLE_TAIL_BYTES,
   type Format,
   type Sample,
-} from '../formats/format.js';
+} from '../formats/contract/format.js';
+import { formatByExtension, formatNamed, formatNames, FORMATS, RAW } from '../formats/list.js';
 import type { HostFile } from '../host/host-file.js';
 import { foreignKind } from './foreign-files.js';
-import { formatByExtension, formatNamed, FORMATS, RAW } from './formats.js';
 
 export function sampleOf(file: Pick<HostFile, 'size' | 'readBytes'>): Sample {
   const { size } = file;
@@ -30,7 +31,7 @@ export function signedFormat(sample: Sample, path = ''): Format | undefined {
 export function chooseFormat(path: string, sample: Sample, stated: string | undefined): Format {
   const format = stated === undefined ? undefined : formatNamed(stated);
   if (stated !== undefined && !format) {
-    const names = FORMATS.map(({ name }) => name).join(', ');
+    const names = formatNames().join(', ');
     throw fileError(
       'unsupported',
       path,
@@ -59,7 +60,7 @@ export function chooseFormat(path: string, sample: Sample, stated: string | unde
     path,
     signed
       ? `it is a ${signed.name} image, not ${expected.name}. Correct the stated format.`
-      : `it has no ${expected.name} signature, nor that of another format. Its start may be ` +
-          'damaged; if it is a plain disk, use --format raw.',
+      : `it has no ${expected.name} signature, nor that of another format. Its start may be damaged.`,
+    !signed && USE_FORMAT_RAW,
   );
 }

@@ -1,9 +1,10 @@
-import { DiskFilter, readBytes, type Disk, type ZeroMode } from '../disk/disk.js';
+import { add, say } from '../advice.js';
+import { ClearFilter, readBytes, type Disk, type ZeroMode } from '../disk/disk.js';
 import { fileError } from '../errors.js';
-import { SAMPLE_HEAD_BYTES, SAMPLE_TAIL_BYTES, type Sample } from '../formats/format.js';
+import { SAMPLE_HEAD_BYTES, SAMPLE_TAIL_BYTES, type Sample } from '../formats/contract/format.js';
+import { formatByExtension, RAW } from '../formats/list.js';
 import { ifPresent } from '../host/paths.js';
 import type { OpenLayer } from './chain.js';
-import { formatByExtension, RAW } from './formats.js';
 import { foreignKind } from './foreign-files.js';
 import { isArchive } from './ova.js';
 import { sampleOf, signedFormat } from './probe.js';
@@ -35,7 +36,7 @@ export function probedKindOf(disk: Disk): string | undefined {
  * Keeps a probed raw image raw. A guest that could write an image header would choose, for the
  * next open, which host files are read.
  */
-export class RawGuard extends DiskFilter {
+export class RawGuard extends ClearFilter {
   constructor(
     inner: Disk,
     private readonly path: string,
@@ -82,8 +83,8 @@ export class RawGuard extends DiskFilter {
     throw fileError(
       'permission',
       this.path,
-      `this write would make the image look like ${kind} when it is next opened. ` +
-        'If that is meant, state its format with --format.',
+      `this write would make the image look like ${kind} when it is next opened.`,
+      say`If that is meant, state its format with ${add('format')}.`,
     );
   }
 }

@@ -2,11 +2,11 @@ import { randomBytes } from 'node:crypto';
 import * as fs from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { errnoOf, runAll } from '../errors.js';
-import type { ResizeFiles } from '../formats/format.js';
+import type { ResizeFiles } from '../formats/contract/layer.js';
 import { onHost } from '../host/host-error.js';
 import type { HostFile } from '../host/host-file.js';
-import { hostPath } from '../host/paths.js';
 import { createHostFile, syncFolder, syncTimes } from '../host/open-file.js';
+import { hostPath } from '../host/paths.js';
 import { foldersOf, placesFor, type Listings } from './places.js';
 import type { ChainFiles, Source } from './source.js';
 

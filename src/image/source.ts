@@ -1,15 +1,27 @@
 import { basename, dirname, join } from 'node:path';
+import {
+  add,
+  another,
+  given,
+  say,
+  USE_OVERLAY,
+  USE_READ_ONLY,
+  type Remedy,
+  type Sentence,
+} from '../advice.js';
 import { TableCache } from '../disk/table-cache.js';
-import { corrupt, fileError, runAll } from '../errors.js';
-import type { OpenContext, PartOptions } from '../formats/format.js';
+import { corrupt, fileError, hasCode, runAll, withRemedies } from '../errors.js';
+import type { OpenContext, PartOptions } from '../formats/contract/format.js';
 import { DescriptorPool } from '../host/descriptor-pool.js';
 import type { HostFile } from '../host/host-file.js';
-import { openHostFile } from '../host/open-file.js';
+import { isLockedByWriter } from '../host/locks.js';
+import { openHostFile, type OpenFileOptions } from '../host/open-file.js';
 import { exists } from '../host/paths.js';
 import { withPinned, type PinnedPath } from '../host/pinned-path.js';
 import { Gate } from './gate.js';
 import { refuseIfVmwareLocked, whyNotWritable, type Identified } from './image-file.js';
 import { glance } from './neighbours.js';
+import { Notices } from './notices.js';
 import type { ImageOptions } from './options.js';
 import {
   foldersOf,
@@ -40,19 +52,19 @@ export class ChainFiles {
   /** Thousands of extents in another letter case must not list their folder once each. */
   private readonly listings: Listings = new Map();
   private readonly respelled = new Set<HostFile>();
-  private readonly noticed = new Set<string>();
+  private readonly notices: Notices;
 
   constructor(
     home: Located,
     readonly options: ImageOptions,
   ) {
+    this.notices = options.notices ?? new Notices(options);
     this.gate = new Gate(dirname(home.realPath), options);
     this.tableCache = new TableCache(options.tableCacheBytes);
   }
 
-  notice(message: string): void {
-    if (!this.noticed.has(message)) this.options.onNotice?.(message);
-    this.noticed.add(message);
+  notice(cause: Sentence, ...remedies: Remedy[]): void {
+    this.notices.tell(cause, ...remedies);
   }
 
   /** Under `ignoreParentId`, what hears of a base that has changed. */
@@ -68,10 +80,10 @@ export class ChainFiles {
   add(pinned: PinnedPath, writable: boolean, partOf?: Source): HostFile {
     if (writable) {
       const reason = whyNotWritable(pinned);
-      if (reason) throw fileError('read-only', pinned, reason);
+      if (reason) throw cannotWrite(pinned, reason);
       refuseIfVmwareLocked(pinned);
     }
-    const file = openHostFile(pinned, {
+    const file = openLocked(pinned, {
       writable,
       lock: this.options.forceShare ? 'share' : 'take',
       // An image's own file stays open, and with it the lock that stands for the whole image.
@@ -97,10 +109,11 @@ export class ChainFiles {
     return {
       writable: source.writable,
       tableCache: this.tableCache,
+      keys: this.options.keys,
       salvage: this.options.salvage,
       hasNeighbour: (name) => foldersOf(source).some((folder) => exists(join(folder, name))),
       openPart: (name, options = {}) => this.openPart(source, name, options),
-      notice: (message) => this.notice(message),
+      notice: (...words) => this.notice(...words),
       ...extra,
     };
   }
@@ -159,7 +172,29 @@ export class ChainFiles {
     throw fileError(
       'read-only',
       source,
-      `it names ${target.path} both as read-only and as writable. Use --overlay FILE.`,
+      `it names ${target.path} both as read-only and as writable.`,
+      USE_OVERLAY,
     );
+  }
+}
+
+export function cannotWrite(file: { readonly path: string }, reason: string): Error {
+  return fileError(
+    'read-only',
+    file,
+    reason,
+    USE_OVERLAY,
+    say`The file of ${given('overlay')} must be one that you can write.`,
+    say`To get a copy that can be written, run ${another('convert')}.`,
+  );
+}
+
+function openLocked(pinned: PinnedPath, options: OpenFileOptions): HostFile {
+  try {
+    return openHostFile(pinned, options);
+  } catch (error) {
+    if (!hasCode(error, 'in-use')) throw error;
+    const readAnyway = say`To read it while it changes, use ${add('forceShare')}.`;
+    throw withRemedies(error, isLockedByWriter(error) ? readAnyway : USE_READ_ONLY);
   }
 }

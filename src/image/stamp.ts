@@ -1,9 +1,11 @@
 import { createHash } from 'node:crypto';
 import { statSync } from 'node:fs';
-import { fileError, shellQuote } from '../errors.js';
+import { add, say } from '../advice.js';
+import { fileError } from '../errors.js';
 import { onHost } from '../host/host-error.js';
 import type { HostFile } from '../host/host-file.js';
 import { hostPath } from '../host/paths.js';
+import { shellQuote } from '../printable.js';
 import { big64, struct, u16, u32, u64 } from '../struct.js';
 import { MiB } from '../units.js';
 import type { Source } from './source.js';
@@ -118,14 +120,17 @@ export function changeSince(
   const found = stampOf(base, snapshot);
   if (found.disk !== recorded.disk || found.snapshot !== recorded.snapshot) {
     const made = recorded.disk
-      ? `--disk ${shellQuote(recorded.disk)}`
+      ? `the disk "${recorded.disk}"`
       : recorded.snapshot
-        ? `--snapshot ${shellQuote(recorded.snapshot)}`
-        : 'no --disk or --snapshot';
+        ? `the snapshot "${recorded.snapshot}"`
+        : 'the image itself';
     throw fileError(
       'parent-mismatch',
       overlay,
-      `this overlay was made with ${made}. Give the same again, or use a new overlay.`,
+      `this overlay was made for ${made}.`,
+      recorded.disk !== '' && say`Give ${add('disk', recorded.disk)} again.`,
+      recorded.snapshot !== '' && say`Give ${add('snapshot', recorded.snapshot)} again.`,
+      'For anything else, use a new overlay.',
     );
   }
   const difference = [
@@ -153,7 +158,9 @@ export function verifyStamp(
   throw fileError(
     'parent-mismatch',
     overlay,
-    `${change} Use a new overlay, or read it as it is with --ignore-parent-id. If the image was ` +
-      `only copied, relink with: imgmount amend ${shellQuote(overlay.path)} -o ${option}`,
+    change,
+    'Use a new overlay.',
+    say`To read it as it is, use ${add('ignoreParentId')}.`,
+    `If the image was only copied, relink with: imgmount amend ${shellQuote(overlay.path)} -o ${option}`,
   );
 }

@@ -1,3 +1,4 @@
+import { faceOf, type Face } from '../advice.js';
 import { ImgmountError } from '../errors.js';
 import { closest } from '../suggest.js';
 import type { MountOptions, OpenOptions } from './types.js';
@@ -64,7 +65,7 @@ function meantBy(name: string): string | undefined {
 }
 
 /** A copy with the known options alone. Names that are nothing like one of them are left out. */
-function checked<Options>(given: unknown, rules: Record<string, Rule>): Options {
+function checked<Options>(given: unknown, rules: Record<string, Rule>): Options & { face: Face } {
   if (typeof given !== 'object' || given === null || Array.isArray(given))
     throw invalid('the options must be an object, such as { readOnly: true }.');
   for (const name of Object.keys(given).filter((key) => !Object.hasOwn(MOUNT_RULES, key))) {
@@ -77,11 +78,15 @@ function checked<Options>(given: unknown, rules: Record<string, Rule>): Options 
     if (!holds(value)) throw invalid(`the option ${name} must be ${wanted}.`);
     return [[name, value]];
   });
-  return Object.fromEntries(entries) as Options;
+  const options = Object.fromEntries(entries) as Record<string, unknown>;
+  const used = Object.keys(options).filter((name) => options[name] !== false);
+  return { ...(options as Options), face: faceOf(undefined, Object.keys(rules), used) };
 }
 
-export const openOptionsFrom = (given: unknown): OpenOptions => checked(given, OPEN_RULES);
-export const mountOptionsFrom = (given: unknown): MountOptions => checked(given, MOUNT_RULES);
+export const openOptionsFrom = (given: unknown): OpenOptions & { face: Face } =>
+  checked(given, OPEN_RULES);
+export const mountOptionsFrom = (given: unknown): MountOptions & { face: Face } =>
+  checked(given, MOUNT_RULES);
 
 export function pathFrom(given: unknown, what: string): string {
   if (typeof given === 'string' && given !== '') return given;

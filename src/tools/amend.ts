@@ -1,15 +1,15 @@
 import { isAbsolute } from 'node:path';
-import { fileError, ImgmountError } from '../errors.js';
-import { FormatOptions } from '../formats/format-options.js';
-import type { NewParent } from '../formats/format.js';
+import { fileError } from '../errors.js';
+import { FormatOptions } from '../formats/contract/format-options.js';
+import type { NewParent } from '../formats/contract/layer.js';
 import { described, driversOf, openLayer, openParents, withTop } from '../image/chain.js';
 import { refuseIfParent } from '../image/children.js';
 import { newParentLink } from '../image/new-image.js';
-import { openChain, type Image } from '../image/open-image.js';
+import type { Image } from '../image/open-image.js';
 import type { ChainFiles, Source } from '../image/source.js';
 import { encodeStamp, stampIn, stampOf } from '../image/stamp.js';
 import { parseSize } from '../units.js';
-import { parentPathFor } from './create.js';
+import { openAsParent, parentPathFor } from './create.js';
 import { applyResize, engineOn, vetNewSize, type ResizeOptions } from './resize.js';
 import { checkContext } from './tool-options.js';
 
@@ -90,22 +90,12 @@ function openNewBase(
   options: ResizeOptions,
 ): Image {
   const stamp = stampIn(top);
-  const { allowPaths, confine, onNotice } = options;
   const selection = {
     format,
     disk: stamp?.disk || undefined,
     snapshot: stamp?.snapshot || undefined,
   };
-  try {
-    return openChain(
-      parentPathFor(top.realPath, name, 'image'),
-      { ...selection, allowPaths, confine, onNotice },
-      false,
-    );
-  } catch (error) {
-    if (!(error instanceof ImgmountError)) throw error;
-    throw fileError(error.code, top, `${name} cannot be its parent: ${error.message}`);
-  }
+  return openAsParent(top.path, parentPathFor(top.realPath, name, 'image'), selection, options);
 }
 
 function linkTo(top: Source, base: Image, name: string, renewStamp: boolean): NewParent {

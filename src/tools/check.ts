@@ -1,12 +1,12 @@
 import { mergeRanges } from '../disk/ranges.js';
-import { fileError, hasCode, ImgmountError } from '../errors.js';
-import { Findings, type Finding, type GuestRange } from '../formats/findings.js';
-import type { RepairLevel } from '../formats/format.js';
+import { causeOf, fileError, hasCode, ImgmountError, messageOf } from '../errors.js';
+import type { RepairLevel } from '../formats/contract/checkable.js';
+import { Findings, type Finding, type GuestRange } from '../formats/contract/findings.js';
 import { described, openParents, withTop } from '../image/chain.js';
 import { openChain } from '../image/open-image.js';
 import type { ChainFiles, Source } from '../image/source.js';
-import type { PartitionTable } from '../partitions/partition.js';
-import { partitionsTouching, readPartitionTable } from '../partitions/table.js';
+import { readContents, type Contents } from '../volumes/contents.js';
+import { partitionsTouching } from '../volumes/partitions.js';
 import { checkContext, type ToolOptions } from './tool-options.js';
 
 export interface CheckOptions extends ToolOptions {
@@ -42,7 +42,7 @@ export function checkImage(path: string, options: CheckOptions = {}): CheckRepor
     });
   } catch (error) {
     if (top || !hasCode(error, 'corrupt', 'truncated')) throw error;
-    after.corruption(withoutAdvice(error));
+    after.corruption(causeOf(error));
   }
   const chainProblem = top && brokenLink(path, options);
   const table = after.damaged.length > 0 ? partitionsOf(path, options) : undefined;
@@ -60,7 +60,7 @@ export function checkImage(path: string, options: CheckOptions = {}): CheckRepor
     findings: after.listed,
     damaged: mergeRanges(after.damaged).map((range) => ({
       ...range,
-      partitions: table ? partitionsTouching(table, range.offset, range.length) : [],
+      partitions: table ? partitionsTouching(table.partitions, range.offset, range.length) : [],
     })),
     figures: after.figures,
   };
@@ -78,13 +78,9 @@ function inspect(files: ChainFiles, source: Source, options: CheckOptions): Find
     source.format.check(source.file, checkContext(files, source, options), findings);
   } catch (error) {
     if (!hasCode(error, 'corrupt', 'truncated', 'not-found')) throw error;
-    findings.corruption(withoutAdvice(error));
+    findings.corruption(causeOf(error));
   }
   return findings;
-}
-
-function withoutAdvice(error: Error): string {
-  return error.message.replace(/\. The image is damaged: run .*/, '');
 }
 
 function brokenLink(path: string, options: CheckOptions): string | undefined {
@@ -97,15 +93,15 @@ function brokenLink(path: string, options: CheckOptions): string | undefined {
       hasCode(error, 'reference-refused', 'in-use', 'invalid-argument', 'permission')
     )
       throw error;
-    return `the chain is broken: ${error.message}`;
+    return `the chain is broken: ${messageOf(error, options.face)}`;
   }
 }
 
-function partitionsOf(path: string, options: CheckOptions): PartitionTable | undefined {
+function partitionsOf(path: string, options: CheckOptions): Contents | undefined {
   try {
     const image = openChain(path, { ...options, onNotice: undefined }, false);
     try {
-      return readPartitionTable(image, image.sectorBytes);
+      return readContents(image);
     } finally {
       image.close();
     }

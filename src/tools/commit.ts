@@ -1,8 +1,10 @@
-import type { Disk } from '../disk/disk.js';
+import { readBytes, type Disk } from '../disk/disk.js';
 import { Engine } from '../disk/engine.js';
 import type { GuestRange } from '../disk/ranges.js';
 import { isLoss, Salvage } from '../disk/salvage.js';
+import { isAllZeros } from '../disk/zeros.js';
 import { fileError } from '../errors.js';
+import { syncTimes } from '../host/open-file.js';
 import {
   described,
   driversOf,
@@ -12,16 +14,13 @@ import {
   withTop,
   type OpenLayer,
 } from '../image/chain.js';
-import { syncTimes } from '../host/open-file.js';
-import { newParentLink } from '../image/new-image.js';
 import { refuseIfParent } from '../image/children.js';
 import { isEmptyLayer } from '../image/empty-overlay.js';
+import { newParentLink } from '../image/new-image.js';
 import { openParent } from '../image/parents.js';
 import { guestCanChangeProbe, probedKindOf } from '../image/raw-guard.js';
 import type { ChainFiles } from '../image/source.js';
 import { encodeStamp, stampIn, stampOf, verifyStamp } from '../image/stamp.js';
-import { readBytes } from '../disk/disk.js';
-import { isAllZeros } from '../disk/zeros.js';
 import { MiB, SECTOR } from '../units.js';
 import { damageIn, refuseIfDamaged, reportDamage, salvageOf } from './damage.js';
 import { applyResize, engineOn, vetFormatResize } from './resize.js';
@@ -89,7 +88,7 @@ export function commitImage(
       // A damaged child may take no write. It then no longer opens, but the parent is complete.
       if (emptied || !isLoss(error)) throw error;
       files.notice(
-        `${top.path}: it could not be linked to its changed parent, and now opens only with --ignore-parent-id.`,
+        `${top.path}: it could not be linked to its changed parent, whose id no longer matches.`,
       );
     }
     return { parent: base.path, emptied };
@@ -144,8 +143,8 @@ function* ownRuns(
   end: number,
 ): Generator<{ offset: number; length: number; zeros: boolean }> {
   for (let offset = 0; offset < end;) {
-    const { kind, length } = layer.extent(offset, end - offset).run;
-    if (kind !== 'absent') yield { offset, length, zeros: kind === 'zero' };
+    const { absent, zeros, length } = layer.allocated(offset, end - offset);
+    if (!absent) yield { offset, length, zeros };
     offset += length;
   }
 }

@@ -1,4 +1,4 @@
-import type { Contents, Volume } from '../partitions/volumes.js';
+import type { Contents } from '../volumes/contents.js';
 import type { ImageInfo, PartitionInfo } from './info-report.js';
 
 export type ContentsInfo = Pick<
@@ -21,6 +21,9 @@ export function contentsInfo({
   };
 }
 
-export function partitionInfo({ filesystem, ...partition }: Volume): PartitionInfo {
+export function partitionInfo({
+  filesystem,
+  ...partition
+}: Contents['partitions'][number]): PartitionInfo {
   return { ...partition, filesystem: filesystem?.type, label: filesystem?.label };
 }

@@ -1,14 +1,16 @@
+import { given, say } from '../advice.js';
 import { compress } from '../disk/codecs.js';
 import type { Disk } from '../disk/disk.js';
 import { splitAtZeros, stretchesOf } from '../disk/stretches.js';
 import { isAllZeros } from '../disk/zeros.js';
 import { fileError } from '../errors.js';
-import type { CompressedWriter, Format } from '../formats/format.js';
-import { RAW } from '../image/formats.js';
+import type { CompressedWriter } from '../formats/contract/creatable.js';
+import type { Format } from '../formats/contract/format.js';
+import { RAW } from '../formats/list.js';
 import { NewImage } from '../image/new-image.js';
 import { openChain, openImage } from '../image/open-image.js';
-import { readPartitionTable } from '../partitions/table.js';
 import { alignDown, alignUp, KiB, MiB, SECTOR } from '../units.js';
+import { readContents } from '../volumes/contents.js';
 import { outputFormat, requestFor, type NewImageOptions } from './create.js';
 import { damageIn, refuseIfDamaged, reportDamage, salvageOf } from './damage.js';
 import { copyToDevice, copyToStandardOutput, isRawOutput, vetRawOutput } from './raw-output.js';
@@ -31,7 +33,7 @@ export async function convertImage(
 ): Promise<void> {
   const isRaw = isRawOutput(output);
   if (isRaw) vetRawOutput(output, options);
-  const format = outputFormat(output, options.to, '--to');
+  const format = outputFormat(output, options.to, 'to');
   const image = openImage(input, { ...options, readOnly: true });
   try {
     // Tables that another process is changing would look damaged.
@@ -39,7 +41,7 @@ export async function convertImage(
     if (!options.salvage) refuseIfDamaged(damage);
     const salvage = options.salvage ? salvageOf(image, image.layers, damage) : undefined;
     const source = salvage ?? image;
-    const { sectorBytes } = readPartitionTable(image, image.sectorBytes);
+    const { sectorBytes } = readContents(image);
     const inputs = image.layers.flatMap(({ realPaths }) => realPaths);
     const keptSectorBytes =
       output === '-'
@@ -77,7 +79,7 @@ async function copyToNewImage(
       throw fileError(
         'invalid-argument',
         output,
-        `${format.name} has no compression. Leave --compress out, or use qcow2.`,
+        say`${format.name} has no compression. Leave ${given('compress')} out, or use qcow2.`,
       );
     } else format.create?.(request);
     const description = format.describe(draft.file);

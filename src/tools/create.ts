@@ -1,13 +1,16 @@
 import { dirname } from 'node:path';
-import { fileError } from '../errors.js';
+import { add, given, mentionsIn, say, type Mention } from '../advice.js';
+import { adviceOf, fileError, ImgmountError } from '../errors.js';
 import { isUtf8Name } from '../file-names.js';
-import { FormatOptions, OptionsSurvey } from '../formats/format-options.js';
-import type { CreateRequest, Format, NewParent } from '../formats/format.js';
+import type { CreateRequest } from '../formats/contract/creatable.js';
+import { FormatOptions, OptionsSurvey } from '../formats/contract/format-options.js';
+import type { Format } from '../formats/contract/format.js';
+import type { NewParent } from '../formats/contract/layer.js';
+import { formatByExtension, formatNamed, formatNames, FORMATS, RAW } from '../formats/list.js';
 import { absolutePath, exists } from '../host/paths.js';
-import { formatByExtension, formatNamed, FORMATS, RAW } from '../image/formats.js';
 import { respectOwner } from '../image/image-file.js';
 import { NewImage, newParentLink } from '../image/new-image.js';
-import { openChain } from '../image/open-image.js';
+import { Image, openChain } from '../image/open-image.js';
 import { GiB } from '../units.js';
 import type { ToolOptions } from './tool-options.js';
 
@@ -46,12 +49,10 @@ export function createOptionsOf(
 }
 
 /** The stated format, or the one that the name says. */
-export function outputFormat(path: string, stated: string | undefined, flag: string): Format {
+export function outputFormat(path: string, stated: string | undefined, option: string): Format {
   const format = stated === undefined ? formatByName(path) : formatNamed(stated);
   if (format?.create) return format;
-  const names = FORMATS.filter((candidate) => candidate.create !== undefined).map(
-    ({ name }) => name,
-  );
+  const names = formatNames('create');
   const cause =
     stated === undefined
       ? 'its name does not say which format to make'
@@ -59,7 +60,7 @@ export function outputFormat(path: string, stated: string | undefined, flag: str
   throw fileError(
     'invalid-argument',
     path,
-    `${cause}. Give ${flag} with one of ${names.join(', ')}.`,
+    say`${cause}. Give ${given(option)} with one of ${names.join(', ')}.`,
   );
 }
 
@@ -88,8 +89,28 @@ export function parentPathFor(imagePath: string, name: string, prefer: 'image' |
   return places.find(exists) ?? name;
 }
 
+/** Opens the chain that is to become the parent of `child`. */
+export function openAsParent(
+  child: string,
+  path: string,
+  selection: Pick<ToolOptions, 'format' | 'disk' | 'snapshot'>,
+  { allowPaths, confine, onNotice, face }: ToolOptions,
+): Image {
+  try {
+    return openChain(path, { ...selection, allowPaths, confine, onNotice, face }, false);
+  } catch (error) {
+    if (!(error instanceof ImgmountError)) throw error;
+    // The command's other options, such as `format` and `backing`, are about the child.
+    const { cause, remedies } = adviceOf(error);
+    const applies = (mention: Mention): boolean =>
+      mention.kind === 'command' || mention.option === 'allowPaths';
+    const kept = remedies.filter((remedy) => mentionsIn(remedy).every(applies));
+    throw fileError(error.code, child, say`its new parent cannot be opened: ${cause}`, ...kept);
+  }
+}
+
 export function createImage(path: string, options: CreateOptions): void {
-  const format = outputFormat(path, options.format, '--format');
+  const format = outputFormat(path, options.format, 'format');
   const {
     backing_file: backingFile,
     backing_fmt: backingFormat,
@@ -100,10 +121,10 @@ export function createImage(path: string, options: CreateOptions): void {
     options.parent === undefined
       ? backingFile && parentPathFor(path, backingFile, 'image')
       : parentPathFor(path, options.parent, 'shell');
-  const { allowPaths, confine, onNotice } = options;
+  const { onNotice } = options;
   // It stays open, so that its lock keeps --force from replacing it with its own child.
   const base = parentPath
-    ? openChain(parentPath, { format: backingFormat, allowPaths, confine, onNotice }, false)
+    ? openAsParent(path, parentPath, { format: backingFormat }, options)
     : undefined;
   try {
     const parent: NewParent | undefined = base && newParentLink(path, base.layers);
@@ -112,7 +133,11 @@ export function createImage(path: string, options: CreateOptions): void {
       new FormatOptions(sizeText ? { size: sizeText } : {}).size('size') ??
       base?.size;
     if (size === undefined)
-      throw fileError('invalid-argument', path, 'it needs a size, such as 20G, or --backing FILE.');
+      throw fileError(
+        'invalid-argument',
+        path,
+        say`it needs a size, such as 20G, or ${add('backing')}.`,
+      );
     const draft = new NewImage(path, options);
     try {
       const request = requestFor(draft, format, size, { onNotice, formatOptions: rest });

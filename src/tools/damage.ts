@@ -1,9 +1,10 @@
+import { USE_SALVAGE } from '../advice.js';
 import type { Disk } from '../disk/disk.js';
 import type { Driver } from '../disk/driver.js';
 import { mergeRanges, type GuestRange } from '../disk/ranges.js';
 import { isLoss, Salvage } from '../disk/salvage.js';
 import { fileError, hasCode } from '../errors.js';
-import { Findings } from '../formats/findings.js';
+import { Findings } from '../formats/contract/findings.js';
 import { driversOf, type OpenLayer } from '../image/chain.js';
 import type { ChainFiles } from '../image/source.js';
 import { formatSize, MiB } from '../units.js';
@@ -36,7 +37,10 @@ function findingsOf(files: ChainFiles, layer: OpenLayer, options: ToolOptions): 
 /** The parts of a range that none of some layers hides. */
 function* showingThrough(above: readonly Driver[], range: GuestRange): Generator<GuestRange> {
   const [driver, ...others] = above;
-  if (!driver) return yield range;
+  if (!driver) {
+    yield range;
+    return;
+  }
   const end = Math.min(range.offset + range.length, driver.size);
   for (let offset = range.offset, length; offset < end; offset += length) {
     let isHidden = false;
@@ -79,8 +83,8 @@ export function refuseIfDamaged([first]: readonly Damage[]): void {
   throw fileError(
     first.truncated ? 'truncated' : 'corrupt',
     first.layer,
-    `it is damaged (${first.cause}), which puts ${formatSize(bytesIn(first.ranges))} of the disk in doubt. ` +
-      'To go on, and get a list of those ranges, add --salvage.',
+    `it is damaged (${first.cause}), which puts ${formatSize(bytesIn(first.ranges))} of the disk in doubt.`,
+    USE_SALVAGE,
   );
 }
 

@@ -1,13 +1,13 @@
 import { statSync } from 'node:fs';
-import { hasCode, ImgmountError } from '../errors.js';
-import type { SnapshotInfo } from '../formats/format.js';
+import { hasCode, ImgmountError, messageOf } from '../errors.js';
+import type { SnapshotInfo } from '../formats/contract/description.js';
 import { hostPath, ifPresent } from '../host/paths.js';
 import { openLayer, openParents, withTop, type OpenLayer } from '../image/chain.js';
 import { noticeIfParent } from '../image/children.js';
 import { Image } from '../image/open-image.js';
 import type { ImageOptions } from '../image/options.js';
 import type { Source } from '../image/source.js';
-import { readContents } from '../partitions/volumes.js';
+import { readContents } from '../volumes/contents.js';
 import { contentsInfo } from './contents-info.js';
 import type { ImageInfo, LayerInfo, SnapshotReport } from './info-report.js';
 
@@ -26,7 +26,7 @@ export function describeImage(path: string, options: ImageOptions = {}): ImageIn
           work();
         } catch (error) {
           if (!(error instanceof ImgmountError) || hasCode(error, 'invalid-argument')) throw error;
-          problem ??= error.message;
+          problem ??= messageOf(error, options.face);
         }
       };
       let layer: OpenLayer | undefined;
@@ -42,7 +42,7 @@ export function describeImage(path: string, options: ImageOptions = {}): ImageIn
         for (const parent of openParents(files, top)) parents.push(parent);
       });
       const image = layer && !problem ? new Image(files, [layer, ...parents], {}) : undefined;
-      const contents = image && readContents(image, image.sectorBytes);
+      const contents = image && readContents(image);
       const chain = [top, ...parents].map((source, depth) => layerInfo(source, parents[depth]));
       const own = chain[0] as LayerInfo;
       return {

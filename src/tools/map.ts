@@ -1,4 +1,4 @@
-import { stretchOf } from '../disk/chain.js';
+import { allocatedOf } from '../disk/chain.js';
 import type { Image } from '../image/open-image.js';
 
 /** As `qemu-img map --output=json` has it. */
@@ -20,12 +20,11 @@ function* unmerged(image: Image): Generator<MapEntry> {
     ...(layer.beneath ?? []).map(() => false),
   ]);
   for (let start = 0; start < image.size;) {
-    const extent = image.extent(start, image.size - start);
-    const { run, depth } = extent;
+    const { run, depth } = image.engine.extent(start, image.size - start);
     // A raw file's holes are its only record of what is allocated.
     const { zeros, length } =
       run.kind !== 'data' || flatDepths[depth]
-        ? stretchOf(extent)
+        ? allocatedOf(run)
         : { zeros: false, length: run.length };
     const place = run.kind === 'data' ? { offset: run.hostOffset, filename: run.file.path } : {};
     yield {

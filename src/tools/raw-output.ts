@@ -1,16 +1,17 @@
 import * as fs from 'node:fs';
 import { isatty } from 'node:tty';
+import { add, say } from '../advice.js';
 import type { Disk } from '../disk/disk.js';
 import { stretchesOf } from '../disk/stretches.js';
 import { fileError } from '../errors.js';
-import { FormatOptions } from '../formats/format-options.js';
+import { FormatOptions } from '../formats/contract/format-options.js';
+import { formatNamed, RAW } from '../formats/list.js';
 import { sectorBytesOfDevice, shareStorage } from '../host/block-devices.js';
 import { onHost } from '../host/host-error.js';
 import { openHostFile } from '../host/open-file.js';
 import { hostPath, ifPresent } from '../host/paths.js';
 import { withPinned } from '../host/pinned-path.js';
 import { writeToStream } from '../host/streams.js';
-import { formatNamed, RAW } from '../image/formats.js';
 import { formatSize, MiB } from '../units.js';
 import type { ConvertOptions } from './convert.js';
 
@@ -35,7 +36,8 @@ export function vetRawOutput(output: string, options: ConvertOptions): void {
     throw fileError(
       'invalid-argument',
       name,
-      'only a plain raw disk can be written there. Give --to raw, or name a file.',
+      'only a plain raw disk can be written there.',
+      say`Give ${add('to', 'raw')}, or name a file.`,
     );
   }
   new FormatOptions(options.formatOptions).done();
@@ -45,7 +47,8 @@ export function vetRawOutput(output: string, options: ConvertOptions): void {
     throw fileError(
       'exists',
       name,
-      'it is a block device. To overwrite what it holds, add --force.',
+      'it is a block device.',
+      say`To overwrite what it holds, add ${add('force')}.`,
     );
 }
 

@@ -1,13 +1,15 @@
-import type { Driver } from '../disk/driver.js';
+import { add, say } from '../advice.js';
 import type { Disk } from '../disk/disk.js';
+import type { Driver } from '../disk/driver.js';
 import { Engine } from '../disk/engine.js';
 import { fileError } from '../errors.js';
 import { driversOf, openLayer, openParents, withTop, type OpenLayer } from '../image/chain.js';
 import { refuseIfParent } from '../image/children.js';
 import { FilesBeside } from '../image/resize-files.js';
 import type { ChainFiles, Source } from '../image/source.js';
-import { partitionsTouching, readPartitionTable } from '../partitions/table.js';
 import { formatSize } from '../units.js';
+import { readContents } from '../volumes/contents.js';
+import { partitionsTouching } from '../volumes/partitions.js';
 import type { ToolOptions } from './tool-options.js';
 
 export interface ResizeOptions extends ToolOptions {
@@ -22,6 +24,7 @@ export function engineOn(top: OpenLayer, parents: readonly Driver[], writeback =
     name,
     writable,
     writeback,
+    sectorBytes: top.description.sectorBytes,
   });
 }
 
@@ -73,8 +76,8 @@ export function vetNewSize(
 ): void {
   if (!options.allowParentWrite) refuseIfParent(top);
   if (size >= disk.size) return;
-  const table = readPartitionTable(disk, top.description.sectorBytes);
-  const cut = partitionsTouching(table, size, disk.size - size).map(
+  const table = readContents(disk);
+  const cut = partitionsTouching(table.partitions, size, disk.size - size).map(
     (number) => `partition ${number}`,
   );
   if (table.kind === 'gpt') cut.push('the backup GPT');
@@ -82,7 +85,12 @@ export function vetNewSize(
     `shrinking to ${formatSize(size)} deletes the last ${formatSize(disk.size - size)}` +
     (cut.length > 0 ? `, and cuts ${cut.join(', ')}` : '');
   if (!options.shrink)
-    throw fileError('invalid-argument', top, `${loss}. If you mean that, add --shrink.`);
+    throw fileError(
+      'invalid-argument',
+      top,
+      `${loss}.`,
+      say`If you mean that, add ${add('shrink')}.`,
+    );
   if (cut.length > 0) files.notice(`${top.path}: ${loss}.`);
 }
 

@@ -1,8 +1,9 @@
+import { ALLOW_PARENT_WRITE } from '../advice.js';
 import { fileError } from '../errors.js';
-import type { SnapshotInfo } from '../formats/format.js';
+import type { SnapshotInfo } from '../formats/contract/description.js';
 import { openLayer, withTop } from '../image/chain.js';
-import { descendantsOf } from '../image/neighbours.js';
 import { refuseIfParent } from '../image/children.js';
+import { descendantsOf } from '../image/neighbours.js';
 import type { Source } from '../image/source.js';
 import { stampIn } from '../image/stamp.js';
 import { engineOn } from './resize.js';
@@ -15,7 +16,7 @@ function snapshotsOf(source: Source): readonly SnapshotInfo[] {
   throw fileError(
     'unsupported',
     source,
-    `only qcow2 has internal snapshots, and this is ${source.format.name}. Use --overlay FILE, or "imgmount create --backing".`,
+    `only qcow2 has internal snapshots, and this is ${source.format.name}. Make a child with "imgmount create --backing".`,
   );
 }
 
@@ -31,7 +32,8 @@ function refuseIfUnderOverlay(source: Source, nameOrId: string): void {
   throw fileError(
     'in-use',
     source,
-    `the overlay ${overlay.path} lies on this snapshot, and would be ruined. Delete that first, or add --allow-parent-write.`,
+    `the overlay ${overlay.path} lies on this snapshot, and would be ruined. Delete that first.`,
+    ALLOW_PARENT_WRITE,
   );
 }
 

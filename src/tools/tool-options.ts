@@ -1,4 +1,4 @@
-import type { CheckContext } from '../formats/format.js';
+import type { CheckContext } from '../formats/contract/checkable.js';
 import type { ImageOptions } from '../image/options.js';
 import type { ChainFiles, Source } from '../image/source.js';
 

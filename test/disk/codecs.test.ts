@@ -1,7 +1,7 @@
 import * as fs from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { decompress, decompressPortably } from '../../src/disk/codecs.js';
-import { expandNatively } from '../../src/host/system-codecs.js';
+import { nativeExpander } from '../../src/host/system-codecs.js';
 import { deflateRawSync, deflateSync } from 'node:zlib';
 import { run } from '../support/run.js';
 
@@ -13,7 +13,7 @@ const PACKERS = {
 };
 
 describe.each(Object.entries(PACKERS))('%s', (codec, pack) => {
-  test.each([decompressPortably, expandNatively])(
+  test.each([decompressPortably, (codec, ...buffers) => nativeExpander(codec)(...buffers)])(
     "%o gives the cluster, and ignores the next one's bytes",
     (expand) => {
       const output = Buffer.alloc(CLUSTER.length);

@@ -129,7 +129,7 @@ describe('the disks', () => {
     expectRefused(
       path,
       'invalid-argument',
-      "2 disks. Choose with --disk NAME from: 'second disk', a.img",
+      "2 disks: 'second disk', a.img. Choose one with --disk NAME",
     );
     expectRefused(path, 'invalid-argument', "'second disk', a.img", { disk: 'floppy.img' });
     for (const disk of ['second disk', 'vmdisk0', 'Second Disk']) expectDisk(path, B, { disk });

@@ -90,7 +90,7 @@ function exercise(variant, path, random) {
       for (let count = 0; count < 8 && disk.size > 0; count++) {
         const { offset, length } = randomRange(random, variant, disk.size);
         typedErrorsOnly(() => readBytes(disk, offset, length));
-        typedErrorsOnly(() => disk.extent(offset, disk.size - offset));
+        typedErrorsOnly(() => disk.engine.extent(offset, disk.size - offset));
         if (count % 2)
           typedErrorsOnly(() => applyToDisk(disk, randomChange(random, variant, disk.size)));
       }

@@ -1,5 +1,5 @@
 import { ImgmountError } from '../../errors.js';
-import { FormatOptions } from '../../formats/format-options.js';
+import { FormatOptions } from '../../formats/contract/format-options.js';
 import {
   CHAIN_OPTIONS,
   command,

@@ -1,4 +1,4 @@
-import { printable, shellQuote } from '../../errors.js';
+import { printable, shellQuote } from '../../printable.js';
 import type { CheckReport } from '../../tools/check.js';
 import { formatSize } from '../../units.js';
 import { choice, command, imageOptionsOf, JSON_OPTION, READ_OPTIONS } from '../options.js';

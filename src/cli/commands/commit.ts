@@ -1,4 +1,4 @@
-import { printable } from '../../errors.js';
+import { printable } from '../../printable.js';
 import {
   CHAIN_OPTIONS,
   command,

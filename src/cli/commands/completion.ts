@@ -2,8 +2,6 @@ import { ImgmountError } from '../../errors.js';
 import { command, type Command } from '../options.js';
 import { print } from '../output.js';
 
-const FORMAT_NAMES = ['vmdk', 'qcow2', 'qed', 'vhd', 'vhdx', 'vdi', 'parallels', 'raw'];
-
 /** Completes the commands that `all` returns. The script is static, so Tab starts no process. */
 export function completionOf(all: () => readonly Command[]): Command {
   return command({
@@ -16,19 +14,20 @@ export function completionOf(all: () => readonly Command[]): Command {
       'imgmount completion bash > /etc/bash_completion.d/imgmount',
     ],
 
-    run(_argv, [shell]) {
+    async run(_argv, [shell]) {
       if (shell !== undefined && !['bash', 'zsh'].includes(shell)) {
         throw new ImgmountError(
           'invalid-argument',
           `there is no completion for ${shell}. Use bash or zsh.`,
         );
       }
-      print(script(all()));
+      const { formatNames } = await import('../../formats/list.js');
+      print(script(all(), formatNames()));
     },
   });
 }
 
-function script(commands: readonly Command[]): string {
+function script(commands: readonly Command[], formats: readonly string[]): string {
   const flagsOf = ({ options }: Command): string =>
     [...Object.keys(options), 'help']
       .map((name) => (name.length === 1 ? `-${name}` : `--${name}`))
@@ -50,7 +49,7 @@ ${others.map((entry) => `    ${entry.names.join('|')}) flags='${flagsOf(entry)}'
   esac
   case \${COMP_WORDS[COMP_CWORD-1]} in
 ${[...choices].map(([name, values]) => `    --${name}) words='${values}' ;;`).join('\n')}
-    --format|--to) words='${FORMAT_NAMES.join(' ')}' ;;
+    --format|--to) words='${formats.join(' ')}' ;;
     snapshot) words='list create revert delete' ;;
   esac
   case $word in -*) words=$flags ;; esac

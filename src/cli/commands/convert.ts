@@ -1,17 +1,17 @@
-import { FormatOptions } from '../../formats/format-options.js';
+import { FormatOptions } from '../../formats/contract/format-options.js';
+import { formatOptionsHelp } from '../format-options-help.js';
 import {
   command,
   flag,
   FORCE_OPTION,
   FORMAT_OPTIONS,
   imageOptionsOf,
+  OUTPUT_FORMAT,
   PROGRESS_HABIT,
   READ_OPTIONS,
   SALVAGE_OPTION,
   SNAPSHOT_OPTION,
-  text,
 } from '../options.js';
-import { formatOptionsHelp } from '../format-options-help.js';
 import { runTool } from '../run-tool.js';
 
 export const convert = command({
@@ -19,7 +19,7 @@ export const convert = command({
   operands: ['IMAGE', 'OUTPUT'],
   summary: 'Copy an image, with its whole chain, into a new one',
   options: {
-    to: text('raw qcow2 qed vmdk vhd vhdx vdi; else from the name'),
+    to: OUTPUT_FORMAT,
     compress: flag('Compress the output (qcow2, or stream-optimized VMDK)'),
     ...FORMAT_OPTIONS,
     ...FORCE_OPTION,

@@ -1,14 +1,15 @@
-import { FormatOptions } from '../../formats/format-options.js';
+import { FormatOptions } from '../../formats/contract/format-options.js';
 import { parseSize } from '../../units.js';
+import { formatOptionsHelp } from '../format-options-help.js';
 import {
   command,
   FORCE_OPTION,
   FORMAT_OPTIONS,
   imageOptionsOf,
+  OUTPUT_FORMAT,
   text,
   TRUST_OPTIONS,
 } from '../options.js';
-import { formatOptionsHelp } from '../format-options-help.js';
 import { runTool } from '../run-tool.js';
 
 export const create = command({
@@ -16,7 +17,7 @@ export const create = command({
   operands: ['IMAGE', '[SIZE]'],
   summary: 'Make an empty image, or a child of another',
   options: {
-    format: text('raw qcow2 qed vmdk vhd vhdx vdi; else from the name'),
+    format: OUTPUT_FORMAT,
     backing: text('The parent, which also gives the default size'),
     ...FORMAT_OPTIONS,
     ...FORCE_OPTION,

@@ -7,7 +7,7 @@ import { mountInBackground } from '../../daemon/launch.js';
 import type { Mounted } from '../../daemon/messages.js';
 import { STOP_SIGNALS } from '../../daemon/signals.js';
 import { unmountImage } from '../../daemon/unmount.js';
-import { errnoOf, fileError, hasCode, ImgmountError } from '../../errors.js';
+import { errnoOf, fileError, ImgmountError } from '../../errors.js';
 import { isUtf8Name } from '../../file-names.js';
 import { takeDaemon } from '../head-start.js';
 import { command, imageOptionsOf, MOUNT_OPTIONS, text } from '../options.js';
@@ -74,7 +74,12 @@ export const exec = command({
         ),
       );
     } finally {
-      await unmountImage(mounted.mountpoint, notify).catch(rethrowForExec);
+      // The daemon detaches a busy mount when this process ends, so there is no second unmount.
+      await unmountImage(
+        mounted.mountpoint,
+        notify,
+        'The image is closed as soon as that lets go.',
+      );
     }
   },
 });
@@ -82,18 +87,6 @@ export const exec = command({
 function exitCodeOf(given = ''): number | undefined {
   const code = /^\d+$/.test(given) ? Number(given) : 0;
   return code >= 1 && code <= 255 ? code : undefined;
-}
-
-/** The daemon detaches a busy mount when this process ends, so there is no second unmount. */
-function rethrowForExec(error: unknown): never {
-  if (!hasCode(error, 'in-use')) throw error;
-  throw new ImgmountError(
-    'in-use',
-    error.message.replace(
-      'Release it, and unmount again.',
-      'The image is closed as soon as that lets go.',
-    ),
-  );
 }
 
 function pathFor(image: string, { path, partitionPaths }: Mounted, number: string): string {

@@ -1,4 +1,4 @@
-import { printable, shellQuote } from '../../errors.js';
+import { printable, shellQuote } from '../../printable.js';
 import type { ImageInfo, SnapshotReport } from '../../tools/info-report.js';
 import { formatSize } from '../../units.js';
 import {

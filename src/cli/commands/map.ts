@@ -1,4 +1,4 @@
-import { printable } from '../../errors.js';
+import { printable } from '../../printable.js';
 import type { MapEntry } from '../../tools/map.js';
 import { command, imageOptionsOf, JSON_OPTION, READ_OPTIONS, SNAPSHOT_OPTION } from '../options.js';
 import { notify, STDOUT, toJson, write } from '../output.js';

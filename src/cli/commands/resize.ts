@@ -1,4 +1,4 @@
-import { printable } from '../../errors.js';
+import { printable } from '../../printable.js';
 import { formatSize, parseSize } from '../../units.js';
 import {
   CHAIN_OPTIONS,

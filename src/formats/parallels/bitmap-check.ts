@@ -1,4 +1,4 @@
-import type { Findings } from '../findings.js';
+import type { Findings } from '../contract/findings.js';
 import { mayHaveStaleExtension } from './header.js';
 import type { ExpandingImage } from './image.js';
 

@@ -1,7 +1,7 @@
 import { fileError, truncated } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { formatSize } from '../../units.js';
-import type { OpenContext } from '../format.js';
+import type { OpenContext } from '../contract/format.js';
 import { openPieces, type Piece } from './bundle.js';
 import { planSizeEdit } from './descriptor-edit.js';
 import { readDescriptor } from './descriptor.js';

@@ -3,7 +3,9 @@ import { FlatDriver } from '../../disk/flat-driver.js';
 import { JoinedDriver } from '../../disk/joined-driver.js';
 import { corrupt, fileError, runAll } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
-import type { Description, Layer, OpenContext, Resizing } from '../format.js';
+import type { Description } from '../contract/description.js';
+import type { OpenContext } from '../contract/format.js';
+import type { Layer, Resizing } from '../contract/layer.js';
 import { applySizeEdit, planSizeEdit, type SizeEdit } from './descriptor-edit.js';
 import {
   normalGuid,
@@ -48,9 +50,9 @@ export function describeBundle(file: HostFile): Description {
 }
 
 function whyReadOnly({ parents, top, isProtected }: Descriptor): string | undefined {
-  if (isProtected) return 'its descriptor marks it as a read-only volume. Use --overlay FILE.';
+  if (isProtected) return 'its descriptor marks it as a read-only volume.';
   if (![...parents.values()].includes(top)) return undefined;
-  return `its top image ${top} is the parent of a snapshot, which writing would ruin. Use --overlay FILE.`;
+  return `its top image ${top} is the parent of a snapshot, which writing would ruin.`;
 }
 
 /** The GUIDs from the top, or from the chosen snapshot, down to the root. */

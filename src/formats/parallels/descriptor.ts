@@ -1,7 +1,7 @@
 import { corrupt } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { SECTOR } from '../../units.js';
-import type { Sample } from '../format.js';
+import type { Sample } from '../contract/format.js';
 import { exceeds, type Chs } from './chs.js';
 import { XmlElement } from './xml.js';
 

@@ -162,10 +162,7 @@ function resized(
 
 export function whyReadOnly({ necessary, damage }: Extension): string | undefined {
   if (necessary !== undefined) {
-    return (
-      `it has the necessary Parallels feature ${necessary}, which imgmount cannot load. ` +
-      'Use --overlay FILE to write elsewhere.'
-    );
+    return `it has the necessary Parallels feature ${necessary}, which imgmount cannot load.`;
   }
-  return damage && `${damage}. Drop it with "imgmount check --repair all", or use --overlay FILE.`;
+  return damage && `${damage}. Drop it with "imgmount check --repair all".`;
 }

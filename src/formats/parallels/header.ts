@@ -2,8 +2,8 @@ import { corrupt, fileError } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { struct, text, u32, u64, type Decoded } from '../../struct.js';
 import { MiB, SECTOR } from '../../units.js';
-import { ENTRY_BYTES, MOST_ENTRIES } from '../block-map.js';
-import type { Sample } from '../format.js';
+import type { Sample } from '../contract/format.js';
+import { ENTRY_BYTES, MOST_ENTRIES } from '../shared/block-map.js';
 
 /** The BAT follows it. */
 export const HEADER = struct('le', {

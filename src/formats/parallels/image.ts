@@ -3,9 +3,9 @@ import { scanTable } from '../../disk/table-scan.js';
 import { corrupt } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { alignDown, alignUp, SECTOR } from '../../units.js';
-import { BlockMap, ENTRY_BYTES, type BlockGeometry } from '../block-map.js';
-import { Findings } from '../findings.js';
-import type { OpenContext } from '../format.js';
+import { Findings } from '../contract/findings.js';
+import type { OpenContext } from '../contract/format.js';
+import { BlockMap, ENTRY_BYTES, type BlockGeometry } from '../shared/block-map.js';
 import { readExtension, replacementFor, type Extension } from './extension.js';
 import { FLAG_EMPTY, HEADER, MAGIC, MARK, readHeader, type Header } from './header.js';
 

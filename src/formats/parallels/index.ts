@@ -1,5 +1,9 @@
 import type { HostFile } from '../../host/host-file.js';
-import type { Description, Format, Layer, OpenContext } from '../format.js';
+import type { Resizable } from '../contract/changeable.js';
+import type { Checkable } from '../contract/checkable.js';
+import type { Description } from '../contract/description.js';
+import type { OpenContext, Readable } from '../contract/format.js';
+import type { Layer } from '../contract/layer.js';
 import { vetBundleResize } from './bundle-resize.js';
 import { describeBundle, openBundle } from './bundle.js';
 import { checkBundle, checkFile, repairBundle, repairFile } from './check.js';
@@ -29,7 +33,7 @@ function describeFile(file: HostFile): Description {
     clusterBytes: header.clusterBytes,
     dirty: header.inUse === MARK.inUse,
     readOnlyReason: isSnapshot
-      ? 'its name is that of a snapshot, on which other files build. Use --overlay FILE, or rename it.'
+      ? 'its name is that of a snapshot, on which other files build. If none does, rename it.'
       : whyReadOnly(extension),
     details: { magic: header.magic, 'dirty-bitmaps': extension.bitmaps },
   };
@@ -51,7 +55,7 @@ function vetFileResize(file: HostFile, context: OpenContext, size: number): void
   vetGrowth(image, size);
 }
 
-export const parallels: Format = {
+export const parallels: Readable & Checkable & Resizable = {
   name: 'parallels',
   extensions: ['.hds'],
   entryFile: 'DiskDescriptor.xml',

@@ -2,8 +2,8 @@ import type { TableCache } from '../../disk/table-cache.js';
 import { fileError } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { alignUp, formatSize, isPowerOfTwo, KiB, SECTOR } from '../../units.js';
-import { ENTRY_BYTES, MOST_ENTRIES } from '../block-map.js';
-import { entriesIn, moveBlocks } from '../block-moves.js';
+import { ENTRY_BYTES, MOST_ENTRIES } from '../shared/block-map.js';
+import { entriesIn, moveBlocks } from '../shared/block-moves.js';
 import { HEADER, MAGIC } from './header.js';
 import { linkExtension, loadImage, type ExpandingImage } from './image.js';
 

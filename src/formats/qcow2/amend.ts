@@ -1,6 +1,7 @@
 import { fileError } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
-import type { Amendment, AmendPlan, CheckContext } from '../format.js';
+import type { Amendment, AmendPlan } from '../contract/changeable.js';
+import type { CheckContext } from '../contract/checkable.js';
 import { markBitmapsInUse } from './bitmaps.js';
 import { downgrade, downgradedHeader, vetDowngrade } from './downgrade.js';
 import { planHeaderRewrite, withParent, type HeaderContent } from './header-rewrite.js';

@@ -3,7 +3,7 @@ import { corrupt, hasCode, type ImgmountError } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { struct, u16, u32, u64, u8 } from '../../struct.js';
 import { alignUp, MiB, SECTOR } from '../../units.js';
-import type { CheckContext } from '../format.js';
+import type { CheckContext } from '../contract/checkable.js';
 import { AUTOCLEAR, EXTENSION, extensionOf, POINTER_BYTES, type Header } from './header.js';
 
 export const BITMAPS_EXTENSION = struct('be', {

@@ -1,8 +1,9 @@
+import { given, say, type Sentence } from '../../advice.js';
 import { DEFAULT_TABLE_CACHE_BYTES } from '../../disk/table-cache.js';
 import { fileError } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { alignDown, alignUp, formatSize, isPowerOfTwo, SECTOR } from '../../units.js';
-import type { CacheSizes } from '../format.js';
+import type { CacheSizes } from '../contract/format.js';
 import type { Geometry } from './header.js';
 
 const LEAST_L2_SLICES = 2;
@@ -23,10 +24,10 @@ export function planCaches(
   diskSize: number,
   { total, l2, refcount, l2Entry: sliceBytes = clusterBytes }: CacheSizes = {},
 ): CachePlan {
-  const refuse = (problem: string): Error => fileError('invalid-argument', file, problem);
+  const refuse = (problem: Sentence): Error => fileError('invalid-argument', file, problem);
   if (!isPowerOfTwo(sliceBytes) || sliceBytes < SECTOR || sliceBytes > clusterBytes) {
     throw refuse(
-      `--l2-cache-entry-size must be a power of two from 512 to its cluster size, ${formatSize(clusterBytes)}.`,
+      say`${given('l2CacheEntrySize')} must be a power of two from 512 to its cluster size, ${formatSize(clusterBytes)}.`,
     );
   }
   const usefulBytes = alignUp(Math.ceil(diskSize / clusterBytes) * l2EntryBytes, clusterBytes);
@@ -34,12 +35,14 @@ export function planCaches(
   if (total !== undefined) {
     if (l2 !== undefined && refcount !== undefined) {
       throw refuse(
-        '--cache-size is the sum of --l2-cache-size and --refcount-cache-size. Give at most two of the three.',
+        say`${given('cacheSize')} is the sum of ${given('l2CacheSize')} and ${given('refcountCacheSize')}. Give at most two of the three.`,
       );
     }
     if ((l2 ?? refcount ?? 0) > total) {
-      const part = l2 === undefined ? '--refcount-cache-size' : '--l2-cache-size';
-      throw refuse(`${part} is a part of --cache-size, so it cannot be larger. Lower it.`);
+      const part = l2 === undefined ? given('refcountCacheSize') : given('l2CacheSize');
+      throw refuse(
+        say`${part} is a part of ${given('cacheSize')}, so it cannot be larger. Lower it.`,
+      );
     }
     l2 ??= Math.min(total - (refcount ?? leastRefcountBytes), usefulBytes);
     refcount ??= total - Math.min(Math.max(l2, 0), usefulBytes);

@@ -1,8 +1,8 @@
 import { hasCode } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { formatSize } from '../../units.js';
-import { Findings } from '../findings.js';
-import type { CheckContext, RepairLevel } from '../format.js';
+import type { CheckContext, RepairLevel } from '../contract/checkable.js';
+import { Findings } from '../contract/findings.js';
 import { markBitmapsInUse } from './bitmaps.js';
 import { planHeaderRewrite } from './header-rewrite.js';
 import {
@@ -54,12 +54,13 @@ export function repair(file: HostFile, context: CheckContext, level: RepairLevel
 
 function obstacleTo(survey: Survey, level: RepairLevel): string | undefined {
   const { unmendable } = survey.references;
-  if (unmendable) return `${unmendable}. Copy out what is readable with "imgmount convert".`;
+  if (unmendable)
+    return `${unmendable}. Copy out what is readable with "imgmount convert --salvage".`;
   if (level === 'all') return undefined;
   if (survey.needsRebuild)
-    return 'its refcounts are lost or damaged. "--repair all" rebuilds them.';
+    return 'its refcounts are lost or damaged. "imgmount check --repair all" rebuilds them.';
   if (survey.isComplete) return undefined;
-  return 'what looks leaked may belong to a damaged entry. Use "--repair all".';
+  return 'what looks leaked may belong to a damaged entry. Use "imgmount check --repair all".';
 }
 
 function repairAll(found: Survey, context: CheckContext): void {

@@ -1,6 +1,6 @@
 import type { Codec } from '../../disk/driver.js';
 import { alignUp, SECTOR } from '../../units.js';
-import type { CompressedWriter, CreateRequest } from '../format.js';
+import type { CompressedWriter, CreateRequest } from '../contract/creatable.js';
 import { readBlueprint, writeEmptyImage } from './create.js';
 import type { Volume } from './volume.js';
 
@@ -62,7 +62,7 @@ export function createCompressed(
 ): CompressedWriter | undefined {
   if (!compress) return undefined;
   const blueprint = readBlueprint(request);
-  const rule = 'it cannot be combined with --compress';
+  const rule = 'it cannot be combined with compression';
   if (blueprint.dataFileName !== undefined) throw request.options.invalid('data_file', rule);
   if (blueprint.preallocation !== 'off') throw request.options.invalid('preallocation', rule);
   return new ClusterPacker(writeEmptyImage(request, blueprint)());

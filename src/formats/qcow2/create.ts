@@ -2,8 +2,8 @@ import { basename } from 'node:path';
 import { TableCache } from '../../disk/table-cache.js';
 import type { HostFile } from '../../host/host-file.js';
 import { formatSize, isPowerOfTwo, KiB, MiB } from '../../units.js';
-import type { CreateRequest } from '../format.js';
-import { spellPath } from '../qemu-names.js';
+import type { CreateRequest } from '../contract/creatable.js';
+import { spellPath } from '../shared/qemu-names.js';
 import { Census, MARK } from './census.js';
 import { planHeaderRewrite, withParent } from './header-rewrite.js';
 import {

@@ -1,13 +1,13 @@
 import { fileError } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
-import type { CheckContext } from '../format.js';
+import type { CheckContext } from '../contract/checkable.js';
 import { readBitmaps } from './bitmaps.js';
 import { visitL2Table } from './entries.js';
 import { planHeaderRewrite, type HeaderContent } from './header-rewrite.js';
 import { EXTENSION, HEADER, readHeader, VERSION_2_BYTES } from './header.js';
 import { freeLeaks, resurvey } from './reconcile.js';
-import type { Subject } from './subject.js';
 import { readSnapshots } from './snapshot-table.js';
+import type { Subject } from './subject.js';
 import { Volume, withVolume } from './volume.js';
 
 const VERSION_3_EXTENSIONS: readonly number[] = [EXTENSION.featureNames, EXTENSION.bitmaps];

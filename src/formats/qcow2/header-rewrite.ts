@@ -2,8 +2,8 @@ import { fileError } from '../../errors.js';
 import { nameToBytes } from '../../file-names.js';
 import type { HostFile } from '../../host/host-file.js';
 import { alignUp, SECTOR } from '../../units.js';
-import type { NewParent } from '../format.js';
-import { spellFormat } from '../qemu-names.js';
+import type { NewParent } from '../contract/layer.js';
+import { spellFormat } from '../shared/qemu-names.js';
 import {
   EXTENSION,
   EXTENSION_HEADER,

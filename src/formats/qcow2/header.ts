@@ -2,7 +2,7 @@ import { corrupt, fileError } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { big64, padding, struct, text, u32, u64, u8, type Decoded } from '../../struct.js';
 import { alignUp, KiB, MiB } from '../../units.js';
-import { storedText } from '../qemu-names.js';
+import { storedText } from '../shared/qemu-names.js';
 
 export const MAGIC = 'QFI\xfb';
 

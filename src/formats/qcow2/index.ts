@@ -1,6 +1,10 @@
 import type { HostFile } from '../../host/host-file.js';
-import type { Description, Format, Json, ParentLink } from '../format.js';
-import { qemuParentLink, storedText } from '../qemu-names.js';
+import type { Amendable, Resizable } from '../contract/changeable.js';
+import type { Checkable } from '../contract/checkable.js';
+import type { Creatable } from '../contract/creatable.js';
+import type { Description, Json, ParentLink } from '../contract/description.js';
+import type { Readable } from '../contract/format.js';
+import { qemuParentLink, storedText } from '../shared/qemu-names.js';
 import { planAmend } from './amend.js';
 import { readBitmaps } from './bitmaps.js';
 import { check, repair } from './check.js';
@@ -58,15 +62,14 @@ function describe(file: HostFile): Description {
     codec: header.compression === 'zstd' ? 'zstd' : 'deflate',
     parent: parentOf(header),
     parts: dataFile?.kind === 'file' ? [dataFile.path] : undefined,
-    readOnlyReason:
-      trouble && `${trouble}. Run "imgmount check --repair all" on it, or use --overlay FILE.`,
+    readOnlyReason: trouble && `${trouble}. Run "imgmount check --repair all" on it.`,
     dirty: header.dirty,
     snapshots: snapshots.map(({ info }) => info),
     details: detailsOf(file, header),
   };
 }
 
-export const qcow2: Format = {
+export const qcow2: Readable & Checkable & Creatable & Resizable & Amendable = {
   name: 'qcow2',
   extensions: ['.qcow2'],
   probe: ({ head }) => head.toString('latin1', 0, MAGIC.length) === MAGIC,

@@ -1,12 +1,13 @@
 import type { Allocation, Clearing, Run } from '../../disk/driver.js';
 import type { ZeroMode } from '../../host/file-io.js';
 import type { HostFile } from '../../host/host-file.js';
-import type { Layer, NewParent, OpenContext, Resizing, SnapshotTable } from '../format.js';
+import type { OpenContext } from '../contract/format.js';
+import type { Layer, NewParent, Resizing, SnapshotTable } from '../contract/layer.js';
 import { markBitmapsInUse } from './bitmaps.js';
 import { planHeaderRewrite, withParent } from './header-rewrite.js';
 import { AUTOCLEAR, INCOMPATIBLE, setIncompatible, SUBCLUSTERS } from './header.js';
 import { needsPreparing, prepareForWriting } from './preparation.js';
-import { dropFrom, growL1, growFiles, switchSize } from './resize.js';
+import { dropFrom, growFiles, growL1, switchSize } from './resize.js';
 import {
   createSnapshot,
   deleteSnapshot,

@@ -1,5 +1,5 @@
 import { isPowerOfTwo } from '../../units.js';
-import type { FormatOptions } from '../format-options.js';
+import type { FormatOptions } from '../contract/format-options.js';
 import { LARGEST_REFCOUNT_ORDER, VERSION_2_REFCOUNT_ORDER } from './header.js';
 
 /** The `-o` options that `create` and `amend` share. */

@@ -1,5 +1,5 @@
 import { alignUp, TiB } from '../../units.js';
-import type { Findings, GuestRange } from '../findings.js';
+import type { Findings, GuestRange } from '../contract/findings.js';
 import { clustersOf, readBitmaps, tableSizeFor } from './bitmaps.js';
 import { Census, MARK } from './census.js';
 import { PACKED } from './contests.js';

@@ -1,4 +1,4 @@
-import type { GuestRange } from '../findings.js';
+import type { GuestRange } from '../contract/findings.js';
 import type { Contests } from './contests.js';
 import type { Pointer } from './entries.js';
 import { MetadataGuard } from './metadata-guard.js';

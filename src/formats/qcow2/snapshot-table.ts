@@ -2,7 +2,7 @@ import { corrupt, fileError, hasCode, type ImgmountError } from '../../errors.js
 import type { HostFile } from '../../host/host-file.js';
 import { struct, u16, u32, u64 } from '../../struct.js';
 import { alignUp, MiB } from '../../units.js';
-import type { SnapshotInfo } from '../format.js';
+import type { SnapshotInfo } from '../contract/description.js';
 import { POINTER_BYTES, type Header } from './header.js';
 
 /** Extra data, the id and the name follow, in that order. */

@@ -1,7 +1,7 @@
 import { fileError, hasCode } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
-import type { CheckContext } from '../format.js';
-import { readQemuName, storedText, type QemuName } from '../qemu-names.js';
+import type { CheckContext } from '../contract/checkable.js';
+import { readQemuName, storedText, type QemuName } from '../shared/qemu-names.js';
 import { EXTENSION, extensionOf, readHeader, type Header } from './header.js';
 
 /** An image's files and header: all that a walk over its tables needs. */

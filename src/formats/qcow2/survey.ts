@@ -1,4 +1,4 @@
-import { Findings } from '../findings.js';
+import { Findings } from '../contract/findings.js';
 import { MARK, type Census } from './census.js';
 import { Contests } from './contests.js';
 import { pointersIn } from './entries.js';

@@ -3,7 +3,7 @@ import { TableCache, Tables } from '../../disk/table-cache.js';
 import { corrupt, truncated } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { alignDown, KiB } from '../../units.js';
-import type { OpenContext } from '../format.js';
+import type { OpenContext } from '../contract/format.js';
 import type { CachePlan } from './cache-sizes.js';
 import { encodePointer, L2Entry, loadPointer, onesFrom } from './entries.js';
 import { LARGEST_L1_BYTES, POINTER_BYTES, SUBCLUSTERS, type Header } from './header.js';

@@ -1,5 +1,5 @@
 import type { HostFile } from '../../host/host-file.js';
-import type { OpenContext } from '../format.js';
+import type { OpenContext } from '../contract/format.js';
 import { planCaches, type CachePlan } from './cache-sizes.js';
 import type { Header } from './header.js';
 import { Refcounts } from './refcounts.js';

@@ -1,7 +1,8 @@
 import type { HostFile } from '../../host/host-file.js';
 import { alignUp } from '../../units.js';
-import { Findings } from '../findings.js';
-import type { CheckContext, OpenContext, RepairLevel } from '../format.js';
+import type { CheckContext, RepairLevel } from '../contract/checkable.js';
+import { Findings } from '../contract/findings.js';
+import type { OpenContext } from '../contract/format.js';
 import { readHeader, setNeedCheck } from './header.js';
 import { survey, type Survey } from './survey.js';
 import { QedTables, UNALLOCATED } from './tables.js';

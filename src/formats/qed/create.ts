@@ -1,7 +1,7 @@
 import { fileError } from '../../errors.js';
 import { nameToBytes } from '../../file-names.js';
 import { formatSize, KiB, SECTOR } from '../../units.js';
-import type { CreateRequest } from '../format.js';
+import type { CreateRequest } from '../contract/creatable.js';
 import {
   ENTRY_BYTES,
   FEATURE,

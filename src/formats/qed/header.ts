@@ -2,7 +2,7 @@ import { corrupt, fileError } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { big64, struct, text, u32, u64, type Decoded } from '../../struct.js';
 import { isPowerOfTwo, KiB, MiB, SECTOR } from '../../units.js';
-import { storedText } from '../qemu-names.js';
+import { storedText } from '../shared/qemu-names.js';
 
 export const MAGIC = 'QED';
 

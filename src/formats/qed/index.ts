@@ -1,12 +1,15 @@
 import { fileError } from '../../errors.js';
-import type { Format } from '../format.js';
-import { qemuParentLink } from '../qemu-names.js';
+import type { Resizable } from '../contract/changeable.js';
+import type { Checkable } from '../contract/checkable.js';
+import type { Creatable } from '../contract/creatable.js';
+import type { Readable } from '../contract/format.js';
+import { qemuParentLink } from '../shared/qemu-names.js';
 import { check, repair } from './check.js';
 import { create, vetSize } from './create.js';
 import { FEATURE, MAGIC, readHeader } from './header.js';
 import { QedLayer } from './layer.js';
 
-export const qed: Format = {
+export const qed: Readable & Checkable & Creatable & Resizable = {
   name: 'qed',
   extensions: ['.qed'],
   probe: ({ head }) => head.toString('latin1', 0, MAGIC.length + 1) === `${MAGIC}\0`,

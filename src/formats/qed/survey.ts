@@ -1,7 +1,7 @@
 import type { HostFile } from '../../host/host-file.js';
-import type { Findings, GuestRange } from '../findings.js';
-import type { CheckContext } from '../format.js';
-import { SpaceCensus } from '../space-census.js';
+import type { CheckContext } from '../contract/checkable.js';
+import type { Findings, GuestRange } from '../contract/findings.js';
+import { SpaceCensus } from '../shared/space-census.js';
 import { ENTRY_BYTES, type Header } from './header.js';
 import type { Entry, QedTables } from './tables.js';
 

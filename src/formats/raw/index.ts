@@ -1,6 +1,10 @@
 import { FlatDriver } from '../../disk/flat-driver.js';
 import { fileError } from '../../errors.js';
-import type { Format, Layer, Resizing } from '../format.js';
+import type { Resizable } from '../contract/changeable.js';
+import type { Checkable } from '../contract/checkable.js';
+import type { Creatable } from '../contract/creatable.js';
+import type { Readable } from '../contract/format.js';
+import type { Layer, Resizing } from '../contract/layer.js';
 
 class RawLayer extends FlatDriver implements Layer {
   prepareResize(size: number): Resizing {
@@ -11,7 +15,7 @@ class RawLayer extends FlatDriver implements Layer {
   }
 }
 
-export const raw: Format = {
+export const raw: Readable & Checkable & Creatable & Resizable = {
   name: 'raw',
   extensions: [],
   probe: () => false,

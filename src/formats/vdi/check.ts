@@ -1,8 +1,8 @@
 import type { HostFile } from '../../host/host-file.js';
-import { BlockMap } from '../block-map.js';
-import { compact, isBeyondRepair, mendEntries } from '../block-moves.js';
-import { Findings } from '../findings.js';
-import type { CheckContext, RepairLevel } from '../format.js';
+import type { CheckContext, RepairLevel } from '../contract/checkable.js';
+import { Findings } from '../contract/findings.js';
+import { BlockMap } from '../shared/block-map.js';
+import { compact, isBeyondRepair, mendEntries } from '../shared/block-moves.js';
 import { geometryOf, isComplete, readHeader } from './header.js';
 
 export function check(file: HostFile, context: CheckContext, findings: Findings): void {

@@ -1,8 +1,8 @@
 import { TableCache } from '../../disk/table-cache.js';
 import { fileError } from '../../errors.js';
 import { alignUp, formatSize, isPowerOfTwo, KiB, MiB, SECTOR } from '../../units.js';
-import { BlockMap, ENTRY_BYTES, MOST_ENTRIES } from '../block-map.js';
-import type { CreateRequest } from '../format.js';
+import type { CreateRequest } from '../contract/creatable.js';
+import { BlockMap, ENTRY_BYTES, MOST_ENTRIES } from '../shared/block-map.js';
 import {
   FREE_BLOCK,
   geometryOf,

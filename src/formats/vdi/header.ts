@@ -5,7 +5,7 @@ import { guidBytes, guidText } from '../../guid.js';
 import type { HostFile } from '../../host/host-file.js';
 import { bytes, padding, struct, text, u16, u32, u64, type Decoded } from '../../struct.js';
 import { isPowerOfTwo, MiB, SECTOR } from '../../units.js';
-import { BlockMap, ENTRY_BYTES, MOST_ENTRIES, type BlockGeometry } from '../block-map.js';
+import { BlockMap, ENTRY_BYTES, MOST_ENTRIES, type BlockGeometry } from '../shared/block-map.js';
 
 export const SIGNATURE = 0xbeda107f;
 

@@ -1,5 +1,8 @@
 import { SECTOR } from '../../units.js';
-import type { Format } from '../format.js';
+import type { Resizable } from '../contract/changeable.js';
+import type { Checkable } from '../contract/checkable.js';
+import type { Creatable } from '../contract/creatable.js';
+import type { Readable } from '../contract/format.js';
 import { check, repair } from './check.js';
 import { create } from './create.js';
 import { isChildKind, PRE_HEADER, readHeader, SIGNATURE, uuidIn, type Header } from './header.js';
@@ -9,17 +12,16 @@ import { vetResize } from './resize.js';
 
 function whyReadOnly(header: Header): string | undefined {
   const { majorVersion, dataOffset, blockExtraBytes } = header;
-  const advice = 'Use --overlay FILE, or copy it with "imgmount convert".';
   // If it has lost its link, a write would put zeros over the parent's data for good.
   if (isChildKind(header) && !parentLink(header)) {
-    return `it may be a snapshot whose link to its parent is lost. ${advice}`;
+    return `it may be a snapshot whose link to its parent is lost.`;
   }
-  if (majorVersion === 0) return `it has the old VDI version 0.2. ${advice}`;
+  if (majorVersion === 0) return `it has the old VDI version 0.2.`;
   if (dataOffset % SECTOR === 0 && blockExtraBytes % SECTOR === 0) return undefined;
-  return `its blocks are not aligned to sectors, which a power cut could then tear. ${advice}`;
+  return `its blocks are not aligned to sectors, which a power cut could then tear.`;
 }
 
-export const vdi: Format = {
+export const vdi: Readable & Checkable & Creatable & Resizable = {
   name: 'vdi',
   extensions: ['.vdi'],
   probe: ({ head }) =>

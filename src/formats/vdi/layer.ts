@@ -1,8 +1,9 @@
 import { wholeUnits, type Allocation, type Clearing, type Run } from '../../disk/driver.js';
 import type { HostFile } from '../../host/host-file.js';
-import { BlockMap } from '../block-map.js';
-import { BlockSpace } from '../block-space.js';
-import type { Layer, NewParent, OpenContext, Resizing } from '../format.js';
+import type { OpenContext } from '../contract/format.js';
+import type { Layer, NewParent, Resizing } from '../contract/layer.js';
+import { BlockMap } from '../shared/block-map.js';
+import { BlockSpace } from '../shared/block-space.js';
 import {
   FREE_BLOCK,
   geometryOf,

@@ -1,6 +1,7 @@
 import { fileError } from '../../errors.js';
 import { guidBytes } from '../../guid.js';
-import type { NewParent, ParentLink } from '../format.js';
+import type { ParentLink } from '../contract/description.js';
+import type { NewParent } from '../contract/layer.js';
 import { isChildKind, uuidIn, type Header } from './header.js';
 
 /** A VDI stores no path. VirtualBox often leaves the parent's modification UUID null. */

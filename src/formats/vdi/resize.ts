@@ -2,9 +2,9 @@ import type { TableCache } from '../../disk/table-cache.js';
 import { fileError } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { alignUp, KiB, SECTOR } from '../../units.js';
-import { BlockMap, ENTRY_BYTES } from '../block-map.js';
-import { compact, entriesIn, moveBlocks } from '../block-moves.js';
-import type { OpenContext } from '../format.js';
+import type { OpenContext } from '../contract/format.js';
+import { BlockMap, ENTRY_BYTES } from '../shared/block-map.js';
+import { compact, entriesIn, moveBlocks } from '../shared/block-moves.js';
 import { vetSize } from './create.js';
 import { FREE_BLOCK, geometryOf, readHeader, updateHeader, type Header } from './header.js';
 

@@ -1,5 +1,5 @@
 import { SECTOR } from '../../units.js';
-import type { Findings } from '../findings.js';
+import type { Findings } from '../contract/findings.js';
 import type { Batmap } from './batmap.js';
 import type { Block, Blocks, HostRange } from './blocks.js';
 

@@ -1,11 +1,10 @@
 import { HostLayout } from '../../disk/host-layout.js';
 import { Tables, type TableCache } from '../../disk/table-cache.js';
 import { scanTable } from '../../disk/table-scan.js';
-import { fileError } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { alignUp, KiB, SECTOR } from '../../units.js';
-import type { GuestRange } from '../findings.js';
-import { SectorBitmaps, type BitOrder } from '../sector-bitmap.js';
+import type { GuestRange } from '../contract/findings.js';
+import { SectorBitmaps, type BitOrder } from '../shared/sector-bitmap.js';
 import { Batmap } from './batmap.js';
 import { diskSize } from './disk-size.js';
 import { refuseIfEncrypted } from './encryption.js';

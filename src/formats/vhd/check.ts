@@ -1,8 +1,8 @@
 import { scanTable } from '../../disk/table-scan.js';
 import type { HostFile } from '../../host/host-file.js';
 import { GiB, SECTOR } from '../../units.js';
-import type { Findings } from '../findings.js';
-import type { CheckContext } from '../format.js';
+import type { CheckContext } from '../contract/checkable.js';
+import type { Findings } from '../contract/findings.js';
 import { checkBatmap } from './batmap-audit.js';
 import { Blocks } from './blocks.js';
 import { checkFixed } from './fixed.js';

@@ -2,7 +2,8 @@ import { randomUUID } from 'node:crypto';
 import { fileError } from '../../errors.js';
 import { uuidBytes } from '../../guid.js';
 import { alignUp, SECTOR } from '../../units.js';
-import type { CreateRequest, NewParent } from '../format.js';
+import type { CreateRequest } from '../contract/creatable.js';
+import type { NewParent } from '../contract/layer.js';
 import { withChecksum } from './checksum.js';
 import {
   COOKIE,

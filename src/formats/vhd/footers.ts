@@ -1,3 +1,4 @@
+import { USE_FORMAT_RAW } from '../../advice.js';
 import { firstIndex } from '../../disk/sorted.js';
 import { isAllZeros } from '../../disk/zeros.js';
 import { corrupt, fileError, truncated } from '../../errors.js';
@@ -199,8 +200,8 @@ function noFooter(file: HostFile, first?: StoredFooter, last?: StoredFooter): Er
   return fileError(
     'unknown-format',
     file,
-    'it has no vhd signature, nor that of another format. It may be cut off; if it is a plain ' +
-      'disk, use --format raw.',
+    'it has no vhd signature, nor that of another format. It may be cut off.',
+    USE_FORMAT_RAW,
   );
 }
 

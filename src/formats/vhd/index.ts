@@ -1,6 +1,10 @@
 import { uuidText } from '../../guid.js';
 import type { HostFile } from '../../host/host-file.js';
-import type { Description, Format } from '../format.js';
+import type { Resizable } from '../contract/changeable.js';
+import type { Checkable } from '../contract/checkable.js';
+import type { Creatable } from '../contract/creatable.js';
+import type { Description } from '../contract/description.js';
+import type { Readable } from '../contract/format.js';
 import { Batmap } from './batmap.js';
 import { check } from './check.js';
 import { create, type SizeDetails } from './create.js';
@@ -30,13 +34,10 @@ function describe(file: HostFile): Description {
   };
   const readOnlyReason = [
     fields.savedState !== 0 &&
-      'its VM is in a saved state, which a write would ruin. Resume the VM and shut it down, ' +
-        'or use --overlay FILE.',
+      'its VM is in a saved state, which a write would ruin. Resume the VM and shut it down.',
     (end === 'bad checksum' || header?.intact === false) &&
-      `the checksum of its ${header ? 'header' : 'footer'} is wrong. Run "imgmount check ` +
-        '--repair all" on it, or use --overlay FILE.',
-    batmap?.isKnown === false &&
-      'its block map is from a newer Xen, and could not be kept right. Use --overlay FILE.',
+      `the checksum of its ${header ? 'header' : 'footer'} is wrong. Run "imgmount check --repair all" on it.`,
+    batmap?.isKnown === false && 'its block map is from a newer Xen, and could not be kept right.',
   ].find((reason) => reason !== false);
   return {
     variant: isFixed ? 'fixed' : isChild ? 'differencing' : 'dynamic',
@@ -58,7 +59,7 @@ function describe(file: HostFile): Description {
   };
 }
 
-export const vhd: Format = {
+export const vhd: Readable & Checkable & Creatable & Resizable = {
   name: 'vhd',
   aliases: ['vpc'],
   extensions: ['.vhd', '.avhd'],

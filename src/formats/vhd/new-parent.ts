@@ -4,7 +4,7 @@ import { pathToFileURL } from 'node:url';
 import { fileError } from '../../errors.js';
 import { uuidBytes } from '../../guid.js';
 import { KiB } from '../../units.js';
-import type { NewParent } from '../format.js';
+import type { NewParent } from '../contract/layer.js';
 import { timeStampOf } from './footer.js';
 import { LOCATOR_COUNT, type Header, type HeaderFields } from './header.js';
 import { parentNameIn, pathIn, type StoredLocator } from './locators.js';

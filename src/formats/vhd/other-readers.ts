@@ -1,4 +1,4 @@
-import type { CheckContext } from '../format.js';
+import type { CheckContext } from '../contract/checkable.js';
 import type { Blocks } from './blocks.js';
 import { XEN } from './footer.js';
 import { leastSize } from './geometry.js';

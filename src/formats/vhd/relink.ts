@@ -1,5 +1,5 @@
 import { fileError } from '../../errors.js';
-import type { NewParent } from '../format.js';
+import type { NewParent } from '../contract/layer.js';
 import type { Blocks } from './blocks.js';
 import { changedHeader, HEADER, updateHeader } from './header.js';
 import { encodeLocators, hasRawParent, storedLocators } from './locators.js';

@@ -1,6 +1,6 @@
 import type { HostFile } from '../../host/host-file.js';
 import { SECTOR } from '../../units.js';
-import type { CheckContext, RepairLevel } from '../format.js';
+import type { CheckContext, RepairLevel } from '../contract/checkable.js';
 import { isDisplaced, mendedClaims } from './batmap-audit.js';
 import { Blocks, endOf, type Move } from './blocks.js';
 import { isFooterLost } from './check.js';

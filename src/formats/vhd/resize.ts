@@ -1,7 +1,7 @@
 import { fileError, truncated } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { alignUp, SECTOR } from '../../units.js';
-import type { OpenContext } from '../format.js';
+import type { OpenContext } from '../contract/format.js';
 import { Blocks, type Move } from './blocks.js';
 import { diskSize } from './disk-size.js';
 import { DISK_TYPE, XEN, type FooterFields } from './footer.js';

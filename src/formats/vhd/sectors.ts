@@ -1,6 +1,6 @@
 import { scanTable } from '../../disk/table-scan.js';
 import { SECTOR } from '../../units.js';
-import type { GuestRange } from '../findings.js';
+import type { GuestRange } from '../contract/findings.js';
 import type { Block, Blocks } from './blocks.js';
 import { Placement } from './placement.js';
 

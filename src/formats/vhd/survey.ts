@@ -1,6 +1,6 @@
 import { alignDown, SECTOR } from '../../units.js';
-import { Findings, type GuestRange } from '../findings.js';
-import type { CheckContext } from '../format.js';
+import type { CheckContext } from '../contract/checkable.js';
+import { Findings, type GuestRange } from '../contract/findings.js';
 import { endOf, type Block, type Blocks, type HostRange } from './blocks.js';
 import { Placement } from './placement.js';
 

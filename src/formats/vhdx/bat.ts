@@ -4,7 +4,7 @@ import { scanTable } from '../../disk/table-scan.js';
 import { corrupt } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { alignDown, MiB } from '../../units.js';
-import { SectorBitmaps } from '../sector-bitmap.js';
+import { SectorBitmaps } from '../shared/sector-bitmap.js';
 import type { Span } from './fields.js';
 import { BAT_ENTRY_BYTES, BITMAP_BYTES, type Geometry } from './geometry.js';
 import type { Headers } from './header.js';

@@ -1,6 +1,6 @@
 import type { HostFile } from '../../host/host-file.js';
-import type { Findings } from '../findings.js';
-import type { CheckContext } from '../format.js';
+import type { CheckContext } from '../contract/checkable.js';
+import type { Findings } from '../contract/findings.js';
 import { Bat } from './bat.js';
 import { missingPart, readStructure, type Structure } from './structure.js';
 import { Survey } from './survey.js';

@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { fileError } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { formatSize, GiB, MiB, SECTOR, TiB } from '../../units.js';
-import type { CreateRequest } from '../format.js';
+import type { CreateRequest } from '../contract/creatable.js';
 import { encodeEntries, STATE } from './bat.js';
 import { endOf, type Span } from './fields.js';
 import { BAT_ENTRY_BYTES, Geometry } from './geometry.js';

@@ -1,5 +1,9 @@
 import type { HostFile } from '../../host/host-file.js';
-import type { Description, Format } from '../format.js';
+import type { Resizable } from '../contract/changeable.js';
+import type { Checkable } from '../contract/checkable.js';
+import type { Creatable } from '../contract/creatable.js';
+import type { Description } from '../contract/description.js';
+import type { Readable } from '../contract/format.js';
 import { check } from './check.js';
 import { create } from './create.js';
 import { NO_GUID } from './fields.js';
@@ -22,9 +26,7 @@ function describe(file: HostFile): Description {
     parent: kind === 'differencing' ? parentLinkOf(file, readLocator(file, metadata)) : undefined,
     dirty: headers.fields.logGuid !== NO_GUID,
     readOnlyReason:
-      headers.log.length === 0
-        ? 'it has no log, through which a VHDX must be changed. Use --overlay FILE, or "imgmount convert".'
-        : undefined,
+      headers.log.length === 0 ? 'it has no log, through which a VHDX must be changed.' : undefined,
     details: {
       creator: readCreator(file),
       'virtual-disk-id': diskId,
@@ -34,7 +36,7 @@ function describe(file: HostFile): Description {
   };
 }
 
-export const vhdx: Format = {
+export const vhdx: Readable & Checkable & Creatable & Resizable = {
   name: 'vhdx',
   extensions: ['.vhdx', '.avhdx'],
   refusesSparseFiles: true,

@@ -2,7 +2,8 @@ import { isAbsolute } from 'node:path';
 import { corrupt, fileError } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { padding, struct, u16, u32 } from '../../struct.js';
-import type { NewParent, ParentLink } from '../format.js';
+import type { ParentLink } from '../contract/description.js';
+import type { NewParent } from '../contract/layer.js';
 import { guid, NO_GUID } from './fields.js';
 import type { Metadata } from './metadata.js';
 

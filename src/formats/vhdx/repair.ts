@@ -1,8 +1,8 @@
 import { scanTable } from '../../disk/table-scan.js';
 import type { HostFile } from '../../host/host-file.js';
 import { alignUp, MiB } from '../../units.js';
-import { Findings } from '../findings.js';
-import type { CheckContext, RepairLevel } from '../format.js';
+import type { CheckContext, RepairLevel } from '../contract/checkable.js';
+import { Findings } from '../contract/findings.js';
 import { Bat, offsetOf, STATE, stateOf } from './bat.js';
 import { inspect } from './check.js';
 import { endOf } from './fields.js';

@@ -1,10 +1,10 @@
 import { scanTable } from '../../disk/table-scan.js';
 import { hasCode } from '../../errors.js';
 import { alignDown, alignUp, MiB } from '../../units.js';
-import { ContestedSpace } from '../contested-space.js';
-import { Findings, type GuestRange } from '../findings.js';
-import type { CheckContext } from '../format.js';
-import { SpaceCensus } from '../space-census.js';
+import type { CheckContext } from '../contract/checkable.js';
+import { Findings, type GuestRange } from '../contract/findings.js';
+import { ContestedSpace } from '../shared/contested-space.js';
+import { SpaceCensus } from '../shared/space-census.js';
 import { keepsSpace, offsetOf, STATE, stateOf, type Bat } from './bat.js';
 import { endOf, overlaps, type Span } from './fields.js';
 import { BITMAP_BYTES } from './geometry.js';

@@ -1,10 +1,10 @@
 import { scanTable } from '../../disk/table-scan.js';
-import { hasCode, messageOf } from '../../errors.js';
+import { causeOf, hasCode } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { alignDown, alignUp, KiB } from '../../units.js';
-import { Findings, type GuestRange } from '../findings.js';
-import type { CheckContext } from '../format.js';
-import type { SpaceCensus } from '../space-census.js';
+import type { CheckContext } from '../contract/checkable.js';
+import { Findings, type GuestRange } from '../contract/findings.js';
+import type { SpaceCensus } from '../shared/space-census.js';
 import { isFlat } from './descriptor.js';
 import { readDiskFile, sizeOf, type DiskFile } from './disk-file.js';
 import { ExtentOpener, sharedBytes, type Extent } from './extents.js';
@@ -38,10 +38,6 @@ class ExtentFindings extends Findings {
   override leak(message: string, clusters?: number): void {
     this.all.leak(this.prefix + message, clusters);
   }
-}
-
-function causeOf(error: unknown): string {
-  return messageOf(error).replace(/\. The image is damaged: .*/, '');
 }
 
 /** Every extent that can be opened. The others go to `findings`. */

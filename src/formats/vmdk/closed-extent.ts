@@ -1,3 +1,4 @@
+import { USE_OVERLAY } from '../../advice.js';
 import type { Allocation, Driver, Run } from '../../disk/driver.js';
 import { fileError } from '../../errors.js';
 import { SECTOR } from '../../units.js';
@@ -21,7 +22,8 @@ export abstract class ClosedExtent implements Driver {
     throw fileError(
       'read-only',
       this.path,
-      'this part of the disk is an extent that cannot be written. Use --overlay FILE.',
+      'this part of the disk is an extent that cannot be written.',
+      USE_OVERLAY,
     );
   }
 

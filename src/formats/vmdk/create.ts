@@ -1,6 +1,6 @@
 import { fileError } from '../../errors.js';
 import { formatSize, SECTOR } from '../../units.js';
-import type { CompressedWriter, CreateRequest } from '../format.js';
+import type { CompressedWriter, CreateRequest } from '../contract/creatable.js';
 import { COWD_TABLE_ENTRIES } from './cowd-header.js';
 import { LARGEST_FILE, LARGEST_SPARSE, shapeOf, type Shape } from './geometry.js';
 import { HOSTED_HEADER } from './hosted-header.js';

@@ -1,4 +1,5 @@
-import { fileError, type ImgmountError } from '../../errors.js';
+import { USE_FORMAT_RAW } from '../../advice.js';
+import { fileError, withRemedies, type ImgmountError } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { formatSize, MiB, SECTOR } from '../../units.js';
 import { readText, spellingsOf, type DescriptorText } from './descriptor-text.js';
@@ -93,7 +94,7 @@ export class Descriptor {
     const { file, hostOffset, roomBytes = file.size } = place;
     if (roomBytes > LARGEST_DESCRIPTOR) {
       const limit = formatSize(LARGEST_DESCRIPTOR);
-      throw this.invalid(`is larger than ${limit}. If this is a plain disk, use --format raw`);
+      throw withRemedies(this.invalid(`is larger than ${limit}`), USE_FORMAT_RAW);
     }
     this.content = readText(file.readBytes(hostOffset, roomBytes, 'its descriptor'));
     const extentLines: Span[] = [];
@@ -141,7 +142,7 @@ export class Descriptor {
   invalid(problem: string): ImgmountError {
     const wayOut =
       this.place.roomBytes === undefined ? 'Correct it in a text editor' : 'Restore it';
-    return fileError('corrupt', this.place.file, `its descriptor ${problem}. ${wayOut}.`);
+    return fileError('corrupt', this.place.file, `its descriptor ${problem}.`, `${wayOut}.`);
   }
 
   private invalidLine({ at, value }: Span, problem: string): ImgmountError {

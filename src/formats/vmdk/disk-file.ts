@@ -2,7 +2,8 @@ import { basename } from 'node:path';
 import { fileError } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { alignUp, SECTOR } from '../../units.js';
-import type { Description, ParentLink, Sample } from '../format.js';
+import type { Description, ParentLink } from '../contract/description.js';
+import type { Sample } from '../contract/format.js';
 import { COWD, COWD_MAGIC } from './cowd-header.js';
 import {
   Descriptor,
@@ -156,7 +157,7 @@ export function readOnlyReason({ descriptor, extents, header }: DiskFile): strin
     !extents.some(({ access, type }) => access === 'RW' && type !== 'ZERO') &&
       'its descriptor lists no extent that may be written',
   ].find(Boolean);
-  return cause ? `${cause}. Use --overlay FILE to write elsewhere.` : undefined;
+  return cause ? `${cause}.` : undefined;
 }
 
 export function describe(file: HostFile): Description {

@@ -1,5 +1,6 @@
 import { basename } from 'node:path';
-import type { OpenContext, ResizeFiles } from '../format.js';
+import type { OpenContext } from '../contract/format.js';
+import type { ResizeFiles } from '../contract/layer.js';
 import { spelledIn } from './descriptor-edit.js';
 import type { DiskFile } from './disk-file.js';
 import type { Extent } from './extents.js';

@@ -1,9 +1,10 @@
+import { USE_OVERLAY } from '../../advice.js';
 import type { Driver } from '../../disk/driver.js';
 import { FlatDriver } from '../../disk/flat-driver.js';
-import { corrupt, fileError, hasCode, ImgmountError } from '../../errors.js';
+import { causeOf, corrupt, fileError, hasCode, ImgmountError } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { SECTOR } from '../../units.js';
-import type { OpenContext, PartOptions } from '../format.js';
+import type { OpenContext, PartOptions } from '../contract/format.js';
 import { LostExtent, NoAccessExtent, ZeroExtent } from './closed-extent.js';
 import { COWD } from './cowd-header.js';
 import { FLAT_TYPES, isFlat, isNamedAsSparse, type ExtentLine } from './descriptor.js';
@@ -43,10 +44,9 @@ export function refuseUnsupported({ file, descriptor, extents }: DiskFile): void
     (/^vmfs(raw|rdm|passthrough)/i.test(descriptor.value('createType') ?? '') ||
       /^VMFS(RDM|RAW)/.test(unknown ?? '')) &&
       'it is a raw device mapping: its data is on a LUN of the ESXi host, not in any file. ' +
-        `Attach that LUN, and open it with --format raw. ${clone.replace('Clone', 'Or clone')}`,
+        `Attach that LUN, and open that as a raw disk. ${clone.replace('Clone', 'Or clone')}`,
     isNamed(/^\\\\\.\\/) &&
-      'it stands for a physical drive of a Windows host. Attach that drive, and open it with ' +
-        '--format raw.',
+      'it stands for a physical drive of a Windows host. Attach that drive, and open that as a raw disk.',
     isNamed(/^(vsan|vvol):\/\//i) && `its data is a vSAN or vVol object, not a file. ${clone}`,
     unknown && `it has an extent of the unknown type ${unknown}. ${clone}`,
     statedSector !== undefined &&
@@ -88,8 +88,8 @@ export class ExtentOpener {
     const [first] = errors;
     if (!first) return extents;
     if (!extents.some(({ file }) => file)) throw first;
-    const loss = `${errors.length} of its extents cannot be read. ${first.message}`;
-    if (context.writable) throw fileError('read-only', disk.file, loss);
+    const loss = `${errors.length} of its extents cannot be read. ${causeOf(first)}`;
+    if (context.writable) throw fileError('read-only', disk.file, loss, USE_OVERLAY);
     context.notice(`${disk.file.path}: ${loss}`);
     return extents;
   }

@@ -4,7 +4,7 @@ import { scanTable } from '../../disk/table-scan.js';
 import { corrupt, truncated } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { SECTOR } from '../../units.js';
-import type { GuestRange } from '../findings.js';
+import type { GuestRange } from '../contract/findings.js';
 import { ENTRY_BYTES, type Geometry } from './geometry.js';
 
 export const ABSENT = 0;

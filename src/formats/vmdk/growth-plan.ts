@@ -1,10 +1,10 @@
 import { FlatDriver } from '../../disk/flat-driver.js';
 import { fileError } from '../../errors.js';
-import { formatSize, SECTOR } from '../../units.js';
-import type { OpenContext } from '../format.js';
 import type { HostFile } from '../../host/host-file.js';
-import { readDiskFile, sectorBytesOf, sizeOf, type DiskFile } from './disk-file.js';
+import { formatSize, SECTOR } from '../../units.js';
+import type { OpenContext } from '../contract/format.js';
 import type { ExtentLine } from './descriptor.js';
+import { readDiskFile, sectorBytesOf, sizeOf, type DiskFile } from './disk-file.js';
 import { ExtentOpener, type Extent } from './extents.js';
 import { LARGEST_SPARSE, shapeOf, vetShape, type Shape } from './geometry.js';
 import { HOSTED } from './hosted-header.js';

@@ -1,4 +1,7 @@
-import type { Format } from '../format.js';
+import type { Resizable } from '../contract/changeable.js';
+import type { Checkable } from '../contract/checkable.js';
+import type { Creatable } from '../contract/creatable.js';
+import type { Readable } from '../contract/format.js';
 import { check } from './check.js';
 import { create, createCompressed } from './create.js';
 import { describe, partKind, probe } from './disk-file.js';
@@ -6,7 +9,7 @@ import { vetResize } from './growth-plan.js';
 import { VmdkLayer } from './layer.js';
 import { repair } from './repair.js';
 
-export const vmdk: Format = {
+export const vmdk: Readable & Checkable & Creatable & Resizable = {
   name: 'vmdk',
   extensions: ['.vmdk'],
   probe,

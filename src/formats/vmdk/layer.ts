@@ -1,10 +1,12 @@
 import { basename } from 'node:path';
+import { USE_OVERLAY } from '../../advice.js';
 import type { Allocation, Clearing, Driver, Run } from '../../disk/driver.js';
 import { JoinedDriver } from '../../disk/joined-driver.js';
 import { fileError, runAll } from '../../errors.js';
 import type { ZeroMode } from '../../host/file-io.js';
 import type { HostFile } from '../../host/host-file.js';
-import type { Layer, NewParent, OpenContext, ResizeFiles, Resizing } from '../format.js';
+import type { OpenContext } from '../contract/format.js';
+import type { Layer, NewParent, ResizeFiles, Resizing } from '../contract/layer.js';
 import { ClosedExtent, ReadOnlyExtent } from './closed-extent.js';
 import { renewContentId } from './descriptor-edit.js';
 import type { Descriptor } from './descriptor.js';
@@ -119,18 +121,19 @@ export class VmdkLayer implements Layer {
       throw fileError(
         'read-only',
         file,
-        `two of its extents use the same bytes of ${shared.path}. Use --overlay FILE.`,
+        `two of its extents use the same bytes of ${shared.path}.`,
+        USE_OVERLAY,
       );
     }
     const closed = extents.filter(
       ({ line, driver }) => line.access !== 'RW' || driver instanceof ClosedExtent,
     );
     if (closed.length === extents.length)
-      throw fileError('read-only', file, 'none of its extents can be written. Use --overlay FILE.');
+      throw fileError('read-only', file, 'none of its extents can be written.', USE_OVERLAY);
     if (closed.length > 0) {
       context.notice(
-        `${file.path}: some of its extents cannot be written, and writes there will fail. ` +
-          'Use --overlay FILE to write everywhere.',
+        `${file.path}: some of its extents cannot be written, and writes there will fail.`,
+        USE_OVERLAY,
       );
     }
     const tracksChanges =

@@ -1,6 +1,6 @@
 import { fileError } from '../../errors.js';
 import { SECTOR } from '../../units.js';
-import type { CreateRequest } from '../format.js';
+import type { CreateRequest } from '../contract/creatable.js';
 import { isQuotable, randomId } from './descriptor-edit.js';
 import { NO_PARENT } from './descriptor.js';
 import { SECTOR_SIZES } from './disk-file.js';

@@ -1,6 +1,6 @@
 import { Regions } from '../../disk/host-layout.js';
-import type { Findings, GuestRange } from '../findings.js';
-import type { SpaceCensus } from '../space-census.js';
+import type { Findings, GuestRange } from '../contract/findings.js';
+import type { SpaceCensus } from '../shared/space-census.js';
 
 /** Calls `visit` for each of some blocks of one size, such as an extent's grains. */
 export type Walk = (visit: (hostOffset: number, guest: GuestRange) => void) => void;

@@ -1,6 +1,6 @@
 import { fileError } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
-import type { NewParent } from '../format.js';
+import type { NewParent } from '../contract/layer.js';
 import { applyEdit, planEdit, spelledIn } from './descriptor-edit.js';
 import type { Descriptor } from './descriptor.js';
 import { readDiskFile } from './disk-file.js';

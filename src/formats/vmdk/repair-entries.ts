@@ -1,6 +1,6 @@
 import { Regions } from '../../disk/host-layout.js';
 import { alignUp, SECTOR } from '../../units.js';
-import type { GuestRange } from '../findings.js';
+import type { GuestRange } from '../contract/findings.js';
 import { ENTRY_BYTES } from './geometry.js';
 import { ABSENT, type GrainTables } from './grain-tables.js';
 import { forEachGrain, tablePairs } from './survey.js';

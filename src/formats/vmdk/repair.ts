@@ -1,7 +1,7 @@
 import type { HostFile } from '../../host/host-file.js';
 import { formatSize } from '../../units.js';
-import { Findings, type GuestRange } from '../findings.js';
-import type { CheckContext, RepairLevel } from '../format.js';
+import type { CheckContext, RepairLevel } from '../contract/checkable.js';
+import { Findings, type GuestRange } from '../contract/findings.js';
 import { extentsToCheck, hasStaleSize } from './check.js';
 import { readDiskFile, sizeOf } from './disk-file.js';
 import { sharedFile } from './extents.js';

@@ -1,6 +1,7 @@
 import { FlatDriver } from '../../disk/flat-driver.js';
 import type { HostFile } from '../../host/host-file.js';
-import type { OpenContext, ResizeFiles } from '../format.js';
+import type { OpenContext } from '../contract/format.js';
+import type { ResizeFiles } from '../contract/layer.js';
 import type { ExtentLine } from './descriptor.js';
 import type { DiskFile } from './disk-file.js';
 import { furtherNames } from './extent-names.js';

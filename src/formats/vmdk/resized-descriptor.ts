@@ -1,6 +1,6 @@
 import type { HostFile } from '../../host/host-file.js';
 import { SECTOR } from '../../units.js';
-import type { ResizeFiles } from '../format.js';
+import type { ResizeFiles } from '../contract/layer.js';
 import {
   applyEdit,
   canRewriteEmbedded,

@@ -3,8 +3,8 @@ import { Tables, type TableCache } from '../../disk/table-cache.js';
 import { scanTable } from '../../disk/table-scan.js';
 import { corrupt, truncated } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
-import { Findings, type GuestRange } from '../findings.js';
-import { SpaceCensus } from '../space-census.js';
+import { Findings, type GuestRange } from '../contract/findings.js';
+import { SpaceCensus } from '../shared/space-census.js';
 import { ClosedExtent } from './closed-extent.js';
 import { reportIfCut, reportOverlaps, type Walk } from './overlaps.js';
 import {

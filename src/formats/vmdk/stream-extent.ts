@@ -5,7 +5,7 @@ import { isAllZeros } from '../../disk/zeros.js';
 import { corrupt, fileError, hasCode, messageOf } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { alignDown, KiB, MiB, SECTOR } from '../../units.js';
-import type { Findings, GuestRange } from '../findings.js';
+import type { Findings, GuestRange } from '../contract/findings.js';
 import { ClosedExtent } from './closed-extent.js';
 import { ENTRY_BYTES } from './geometry.js';
 import { ABSENT, GrainTables, PRIMARY } from './grain-tables.js';

@@ -1,7 +1,7 @@
 import { fileError } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { alignUp, formatSize, SECTOR } from '../../units.js';
-import type { CompressedWriter } from '../format.js';
+import type { CompressedWriter } from '../contract/creatable.js';
 import { ENTRY_BYTES, LARGEST_FILE, type Shape } from './geometry.js';
 import { DEFLATE, FLAG, GD_AT_END, HOSTED_HEADER, type HostedHeader } from './hosted-header.js';
 import { GRAIN_MARKER, MARKER, METADATA_MARKER } from './stream-markers.js';

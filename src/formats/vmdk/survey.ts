@@ -1,11 +1,11 @@
 import { Regions } from '../../disk/host-layout.js';
 import { isAllZeros } from '../../disk/zeros.js';
 import { KiB, SECTOR } from '../../units.js';
-import { Findings, type GuestRange } from '../findings.js';
-import { SpaceCensus } from '../space-census.js';
+import { Findings, type GuestRange } from '../contract/findings.js';
+import { SpaceCensus } from '../shared/space-census.js';
 import { ENTRY_BYTES } from './geometry.js';
-import { placeOf, reportIfCut, reportOverlaps, type Walk } from './overlaps.js';
 import { ABSENT, PRIMARY, REDUNDANT, type GrainTables, type Misplacement } from './grain-tables.js';
+import { placeOf, reportIfCut, reportOverlaps, type Walk } from './overlaps.js';
 
 const LONGEST_RUN = 64 * KiB;
 

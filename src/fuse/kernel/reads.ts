@@ -84,12 +84,14 @@ export class Reads {
     offset: number,
     count: number,
   ): ReturnType<CachedReader['read']> {
-    if (count === 0 || this.share.readsMustPassDisk) return 'unable';
-    const { run } = file.disk.extent(offset, count);
-    if (run.kind !== 'data' || run.length < count) return 'unable';
-    const outcome = this.cached.read(run.file, this.channel.bodyAt, count, run.hostOffset);
-    if (outcome === 'done') this.channel.reply(ticket, count);
-    return outcome;
+    const place = count > 0 ? file.disk.locate(offset, count) : undefined;
+    if (!place) return 'unable';
+    const outcome = this.cached.read(place.file, this.channel.bodyAt, count, place.hostOffset);
+    if (outcome === 'unable')
+      place.file.read(this.channel.replies, this.channel.bodyAt, count, place.hostOffset);
+    if (outcome === 'started') return outcome;
+    this.channel.reply(ticket, count);
+    return 'done';
   }
 
   private answer(ticket: Ticket, file: RawFile, offset: number, count: number): void {

@@ -97,7 +97,7 @@ describe('writing', () => {
     const { log, wrapIo } = new Recorder(dirname(path));
     write(path, 0, { wrapIo });
     const steps = log.map(({ call, offset }) => offset ?? call);
-    expect(steps).toEqual([0, 'sync', CLUSTER, 'sync', 0, 'sync']);
+    expect(steps).toEqual(['sync', 0, 'sync', CLUSTER, 'sync', 0, 'sync']);
   });
 
   test('a file left in use opens with a notice, and a write tidies it', () => {

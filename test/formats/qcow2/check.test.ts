@@ -167,8 +167,8 @@ test('an L1 entry that points at guest data is dropped, and that data stays', ()
   model.write(0, noise).zero(2 * MiB, CLUSTER);
   poke64(path, fieldsOf(path).l1TableOffset + 8, peek64(path, entryOffsetOf(path, 0)));
   expect(checkImage(path).damaged).toMatchObject([
-    { offset: 2 * MiB, length: 2 * MiB },
     { offset: 0, length: CLUSTER },
+    { offset: 2 * MiB, length: 2 * MiB },
   ]);
   expect(repaired(path, 'all').findings).toEqual([]);
   expectQemuAgrees(image);

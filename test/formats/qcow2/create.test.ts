@@ -2,7 +2,7 @@ import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { readBytes } from '../../../src/disk/disk.js';
-import { FormatOptions } from '../../../src/formats/format-options.js';
+import { FormatOptions } from '../../../src/formats/contract/format-options.js';
 import { convertImage } from '../../../src/tools/convert.js';
 import { createImage } from '../../../src/tools/create.js';
 import { GiB, KiB, MiB, TiB } from '../../../src/units.js';
@@ -57,7 +57,10 @@ test('an empty 64 TiB image is small, and its far end can be written', () => {
   const path = created('', 64 * TiB);
   expect(diskUsage(path)).toBeLessThan(256 * KiB);
   withImage(path, {}, (disk) => {
-    expect(disk.extent(0, disk.size).run).toMatchObject({ kind: 'absent', length: 64 * TiB });
+    expect(disk.engine.extent(0, disk.size).run).toMatchObject({
+      kind: 'absent',
+      length: 64 * TiB,
+    });
     writeBytes(disk, 64 * TiB - 512, Buffer.alloc(512, 7));
     expect(readBytes(disk, 64 * TiB - 513, 2)).toEqual(Buffer.of(0, 7));
   });

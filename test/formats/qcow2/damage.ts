@@ -2,7 +2,7 @@ import * as fs from 'node:fs';
 import { expect } from 'vitest';
 import { readBytes } from '../../../src/disk/disk.js';
 import { ImgmountError } from '../../../src/errors.js';
-import { Findings } from '../../../src/formats/findings.js';
+import { Findings } from '../../../src/formats/contract/findings.js';
 import { withTop } from '../../../src/image/chain.js';
 import { checkContext } from '../../../src/tools/tool-options.js';
 import { KiB } from '../../../src/units.js';

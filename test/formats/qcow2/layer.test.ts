@@ -56,7 +56,8 @@ describe('allocation', () => {
       const meter = metered();
       withImage(image.path, meter, (disk) => {
         for (let at = 0; at < disk.size; at += 16 * KiB) fill(disk, image.model, at, 16 * KiB, 1);
-        expect(meter.syncs).toBe(3);
+        // One more comes before the file's first change.
+        expect(meter.syncs).toBe(1 + 3);
       });
       expect(qemuMap(image.path)).toHaveLength(1);
       expect(fs.statSync(image.path).size).toBe(16 * MiB + 5 * 64 * KiB);
@@ -80,7 +81,7 @@ describe('allocation', () => {
       withImage(path, {}, (disk) => {
         zero(disk, model, 0, MiB / 2, 'punch');
         expect(used - diskUsage(path)).toBe(MiB / 2);
-        expect(disk.extent(0, MiB).run).toMatchObject({ kind: 'absent', length: MiB / 2 });
+        expect(disk.engine.extent(0, MiB).run).toMatchObject({ kind: 'absent', length: MiB / 2 });
         disk.flush();
         fill(disk, model, MiB, MiB / 4, 2);
       });
@@ -93,7 +94,7 @@ describe('allocation', () => {
   test('a freed cluster is not used again before a barrier', () => {
     const { path, model } = qemuImage('cluster_size=4k', MiB);
     withImage(path, {}, (disk) => {
-      const placeOf = (offset) => disk.extent(offset, 1).run.hostOffset;
+      const placeOf = (offset) => disk.engine.extent(offset, 1).run.hostOffset;
       fill(disk, model, 0, CLUSTER, 1);
       const freed = placeOf(0);
       disk.zero(0, CLUSTER, 'punch');
@@ -136,7 +137,10 @@ describe('zeroing', () => {
     const image = qemuImage(`cluster_size=4k,${compat}`, MiB, [[0, 4 * CLUSTER, 1]]);
     withImage(image.path, {}, (disk) => {
       zero(disk, image.model, 0, 2 * CLUSTER, 'keep');
-      expect(disk.extent(0, 2 * CLUSTER).run).toMatchObject({ ...expected, length: 2 * CLUSTER });
+      expect(disk.engine.extent(0, 2 * CLUSTER).run).toMatchObject({
+        ...expected,
+        length: 2 * CLUSTER,
+      });
     });
     expect(qemuAllocatedClusters(image.path)).toBe(4);
     expectQemuAgrees(image);
@@ -173,7 +177,7 @@ describe('zeroing', () => {
     const { path } = qemuImage('extended_l2=on', MiB, [[0, 128 * KiB, 1]]);
     poke64(path, entryOffsetOf(path, 1) + 8, (1n << 32n) | 1n);
     withImage(path, { readOnly: true }, (disk) => {
-      expect(disk.extent(0, MiB).run.length).toBe(64 * KiB);
+      expect(disk.engine.extent(0, MiB).run.length).toBe(64 * KiB);
       expect(thrownBy(() => readBytes(disk, 64 * KiB, 1)).message).toMatch(/both data and zeros/);
     });
   });
@@ -292,9 +296,9 @@ describe('cache sizes', () => {
     const image = qemuImage('cluster_size=4k', 8 * MiB, [[0, CLUSTER, 1]]);
     const meter = metered();
     withImage(image.path, { ...meter, cacheSizes: { l2: 0, l2Entry: 512 } }, (disk) => {
-      disk.extent(0, 1);
+      disk.engine.extent(0, 1);
       meter.bytesRead = 0;
-      for (const offset of [MiB / 2, MiB, 1.5 * MiB]) disk.extent(offset, 1);
+      for (const offset of [MiB / 2, MiB, 1.5 * MiB]) disk.engine.extent(offset, 1);
       expect(meter.bytesRead).toBe(3 * 512);
       for (let at = 100; at < 7 * MiB; at += 900 * KiB) fill(disk, image.model, at, 300 * KiB, 2);
     });

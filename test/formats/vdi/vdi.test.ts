@@ -117,7 +117,7 @@ describe('writing', () => {
 
   test.each([4096, 8191, 8192])('a long free run ends at block %i', (index) => {
     const { path } = small({ size: 20_000 * BLOCK, blocks: [[index, 7]] });
-    const { run } = withImage(path, {}, (disk) => disk.extent(0, disk.size));
+    const { run } = withImage(path, {}, (disk) => disk.engine.extent(0, disk.size));
     expect(run).toEqual({ kind: 'absent', length: index * BLOCK });
   });
 

@@ -1,0 +1,43 @@
+import { readBytes, type Disk } from '../disk/disk.js';
+import { bytes, padding, struct, u16, u32, u8, type Decoded } from '../struct.js';
+
+const ENTRY = struct('le', {
+  status: u8,
+  firstChs: padding(3),
+  type: u8,
+  lastChs: padding(3),
+  firstSector: u32,
+  sectors: u32,
+});
+const RECORD = struct('le', {
+  code: padding(446),
+  entries: bytes(4 * ENTRY.bytes),
+  signature: u16,
+});
+const SIGNATURE = 0xaa55;
+const PROTECTIVE_TYPE = 0xee;
+
+export type MbrEntry = Decoded<typeof ENTRY>;
+
+/** The four entries of the boot record at `offset`, if there is one. */
+export function readBootRecord(disk: Disk, offset: number): MbrEntry[] | undefined {
+  if (offset + RECORD.bytes > disk.size) return undefined;
+  const { entries, signature } = RECORD.decode(readBytes(disk, offset, RECORD.bytes));
+  if (signature !== SIGNATURE) return undefined;
+  return [0, 1, 2, 3].map((index) => ENTRY.decode(entries, index * ENTRY.bytes));
+}
+
+/** A filesystem's boot sector has the signature too, with code where the entries would be. */
+export function isPartitionTable(entries: readonly MbrEntry[]): boolean {
+  return entries.every(({ status }) => status === 0 || status === 0x80);
+}
+
+export function isProtective(entries: readonly MbrEntry[] | undefined): boolean {
+  return entries?.some(({ type }) => type === PROTECTIVE_TYPE) ?? false;
+}
+
+/** Whether the record is itself the disk's table. As for Linux, it then wins over the remains of a GPT. */
+export function isPlainMbr(entries: readonly MbrEntry[] | undefined): boolean {
+  if (!entries || isProtective(entries)) return false;
+  return isPartitionTable(entries) && entries.some(({ sectors }) => sectors > 0);
+}

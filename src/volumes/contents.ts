@@ -1,0 +1,41 @@
+import type { Disk } from '../disk/disk.js';
+import { SECTOR } from '../units.js';
+import type { Partition, PartitionTable } from './partitions.js';
+import type { Signature } from './signatures/index.js';
+import { findVolumes, type VolumeTree } from './tree.js';
+import type { OpenVolume } from './volume.js';
+
+/** The first image's own partitions with their filesystems, or one filesystem on all of it. */
+export interface Contents {
+  readonly kind: PartitionTable['kind'] | 'none';
+  readonly sectorBytes: number;
+  readonly partitions: readonly (Partition & { readonly filesystem?: Signature })[];
+  readonly filesystem?: Signature;
+  readonly warnings: readonly string[];
+}
+
+/** The partitions that lie directly on the first image. */
+export function ownPartitions({ volumes }: VolumeTree): (OpenVolume & { partition: Partition })[] {
+  return volumes.filter(
+    (volume): volume is OpenVolume & { partition: Partition } =>
+      volume.partition !== undefined && volume.members[0] === volumes[0],
+  );
+}
+
+export function contentsOf(tree: VolumeTree): Contents {
+  const { table, signature, disk } = tree.volumes[0] as OpenVolume;
+  return {
+    kind: table?.kind ?? 'none',
+    sectorBytes: table?.sectorBytes ?? disk.sectorBytes ?? SECTOR,
+    partitions: ownPartitions(tree).map(({ partition, signature: filesystem }) => ({
+      ...partition,
+      filesystem,
+    })),
+    filesystem: table ? undefined : signature,
+    warnings: tree.warnings,
+  };
+}
+
+export function readContents(disk: Disk): Contents {
+  return contentsOf(findVolumes([disk]));
+}

@@ -1,0 +1,71 @@
+import type { Advice } from '../advice.js';
+import { Keychain } from '../crypto/keychain.js';
+import type { Disk } from '../disk/disk.js';
+import type { Partition, PartitionTable } from './partitions.js';
+import type { Signature } from './signatures/index.js';
+
+/** What a kind makes of its members. */
+export interface NewVolume {
+  /** It may hold any text of the guest. The tree makes it safe as a file name, and unique. */
+  readonly name: string;
+  /** Another name for it, such as `my-vg/root`. */
+  readonly alias?: string;
+  /** As `lsblk` has it: `disk`, `part`, `lvm`, `crypt`. */
+  readonly type: string;
+  /** What it is made of. Only a whole image has none. */
+  readonly members: readonly Volume[];
+  readonly size: number;
+  /** Undefined if it is locked, incomplete or not understood. Closing it is never needed. */
+  readonly disk: Disk | undefined;
+  /** Why it has no `disk`, and the way out. */
+  readonly problem?: Advice;
+  /** Why its `disk` is not writable although its members are. */
+  readonly readOnlyReason?: string;
+  /** It may hold a partition table, as a whole disk does. */
+  readonly isWholeDisk?: boolean;
+  readonly partition?: Partition;
+}
+
+/** A disk, or a part or a join of others. */
+export interface Volume extends NewVolume {
+  /** What its first bytes say that it holds. */
+  readonly signature: Signature | undefined;
+  /** Set by the kind that finds one on it. */
+  table?: Pick<PartitionTable, 'kind' | 'sectorBytes'>;
+}
+
+export type OpenVolume = Volume & { readonly disk: Disk };
+
+export interface VolumeContext {
+  readonly keys: Keychain;
+  /** Tells the user of damage that was passed over, in a sentence without a full stop. */
+  warn(message: string): void;
+}
+
+export interface Assembly<Member> {
+  readonly volumes: readonly NewVolume[];
+  /** Members whose group lacks others that may yet appear. They are given again. */
+  readonly waiting?: readonly Member[];
+}
+
+/**
+ * One way of cutting, joining or unlocking disks. All that it reads is untrusted. An
+ * `ImgmountError` that it throws becomes a warning, and costs what that call was about.
+ */
+export interface VolumeKind<Member = unknown> {
+  /** For messages: "partition table", "LVM metadata". */
+  readonly name: string;
+
+  /** "Is this one of your members?" The first kind that says so gets it. Writes nothing. */
+  recognise(volume: OpenVolume, context: VolumeContext): Member | undefined;
+
+  /**
+   * "Given these members, which disks do you make?" With `isLastChance` no more will appear, so
+   * it makes what it can and leaves none waiting. Writes nothing.
+   */
+  assemble(
+    members: readonly Member[],
+    context: VolumeContext,
+    isLastChance: boolean,
+  ): Assembly<Member>;
+}
