@@ -14,7 +14,7 @@ const LAYERS = {
   volumes: ['disk', 'crypto'],
   tools: ['host', 'sources', 'disk', 'crypto', 'formats', 'image', 'volumes'],
   fuse: ['host', 'disk'],
-  daemon: ['host', 'disk', 'crypto', 'image', 'volumes', 'fuse'],
+  daemon: ['host', 'sources', 'disk', 'crypto', 'image', 'volumes', 'fuse'],
   library: ['host', 'disk', 'crypto', 'image', 'volumes', 'tools'],
   cli: [
     'host',

@@ -1,4 +1,3 @@
-import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { loadCodecs } from '../disk/codecs.js';
 import { WritePolicy } from '../disk/write-policy.js';
@@ -11,8 +10,9 @@ import { currentUser, vetFuseAccess } from '../host/fuse-mount.js';
 import { freeBytesBeside } from '../host/host-filesystem.js';
 import { isLinux } from '../host/libc.js';
 import { unthrottledMemoryLimit } from '../host/memory-limit.js';
-import { hostPath, ifPresent, realPathOf } from '../host/paths.js';
+import { ifPresent, realPathOf } from '../host/paths.js';
 import { openImage, type Image } from '../image/open-image.js';
+import type { Version } from '../sources/source.js';
 import { formatSize } from '../units.js';
 import { contentsOf, ownPartitions, type Contents } from '../volumes/contents.js';
 import { findVolumes, type VolumeTree } from '../volumes/tree.js';
@@ -43,8 +43,7 @@ export async function runSession(
       const contents = contentsOf(tree);
       for (const warning of contents.warnings) tell(`${job.image}: ${warning.replace(/\.$/, '')}.`);
       const { mountpoint, onFile, options } = job;
-      const realPaths = image.layers.flatMap((layer) => layer.realPaths);
-      if (realPaths.includes(mountpoint))
+      if (image.origins.some(({ realPath }) => realPath === mountpoint))
         throw fileError(
           'mount-failed',
           mountpoint,
@@ -97,8 +96,7 @@ function shareOf(
   { options }: MountJob,
   log: Share['log'],
 ): Share {
-  const realPaths = image.layers.flatMap((layer) => layer.realPaths);
-  const stats = realPaths.flatMap((path) => ifPresent(() => fs.statSync(hostPath(path))) ?? []);
+  const stats = image.origins.map((origin) => ({ ...origin.version(), kind: origin.kind }));
   const ownership = ownershipOf(stats, image.writable, options.allowOther);
   const slices = (options.partitions ? ownPartitions(tree) : []).map(
     (volume) => new RawFile(`${volume.name}.raw`, volume.disk, { ...ownership }, log),
@@ -111,7 +109,7 @@ function shareOf(
     uncached: slices.length > 0 || Boolean(options.forceShare),
     writeback: options.cache === 'writeback',
     usedBytes: stats.reduce(
-      (sum, file) => sum + (file.isFile() ? file.blocks * 512 : image.size),
+      (sum, file) => sum + (file.kind === 'file' ? file.usedBytes : image.size),
       0,
     ),
     face: options.face,
@@ -121,7 +119,7 @@ function shareOf(
 }
 
 /** Other users get no more than every file of the image gives them. */
-function ownershipOf(stats: readonly fs.Stats[], writable: boolean, allowOther = false): Ownership {
+function ownershipOf(stats: readonly Version[], writable: boolean, allowOther = false): Ownership {
   const user = currentUser();
   const gid = allowOther ? (stats[0]?.gid ?? user.gid) : user.gid;
   const shared = stats.reduce(

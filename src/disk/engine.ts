@@ -1,10 +1,10 @@
 import { fileError, hasCode, ImgmountError, withRemedies } from '../errors.js';
 import { alignDown, alignUp, KiB } from '../units.js';
+import { isAllZeros } from '../zeros.js';
 import { AllocatingWriter, type Payload } from './allocating-write.js';
 import { Chain, checkRange, type Extent } from './chain.js';
 import type { Allocated, Disk, HostRange, ZeroMode } from './disk.js';
 import type { Clearing, Driver, Run } from './driver.js';
-import { isAllZeros } from './zeros.js';
 
 export interface EngineOptions {
   /** For messages. */

@@ -1,5 +1,5 @@
+import { isAllZeros } from '../zeros.js';
 import type { Disk } from './disk.js';
-import { isAllZeros } from './zeros.js';
 
 export interface Stretch {
   readonly offset: number;

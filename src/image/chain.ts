@@ -3,17 +3,15 @@ import type { Driver } from '../disk/driver.js';
 import { corrupt, fileError } from '../errors.js';
 import type { OpenContext } from '../formats/contract/format.js';
 import type { Layer } from '../formats/contract/layer.js';
-import { withPinned } from '../host/pinned-path.js';
-import { entryFor, identify } from './image-file.js';
-import { glance } from './neighbours.js';
+import { cannotWrite, ChainFiles } from './chain-files.js';
+import { entryFor, identifyAtGlance, type ImageFile } from './image-file.js';
 import type { ImageOptions } from './options.js';
-import { openParent, openSource } from './parents.js';
-import { cannotWrite, ChainFiles, type Source } from './source.js';
+import { openParent } from './parents.js';
 import { stampIn, verifyStamp } from './stamp.js';
 
 export const LONGEST_CHAIN = 1024;
 
-export interface OpenLayer extends Source {
+export interface OpenLayer extends ImageFile {
   readonly layer: Layer;
   /** The internal snapshot that it shows. */
   readonly snapshot: string | undefined;
@@ -33,26 +31,18 @@ export function openTop(
   path: string,
   options: ImageOptions,
   access: Access,
-): { files: ChainFiles; top: Source } {
+): { files: ChainFiles; top: ImageFile } {
   const entry = entryFor(path, options);
   const selection = { format: entry.format, disk: options.disk };
-  return withPinned(entry.path, (pinned) => {
-    // Asked before the lock too, so that an image that is only ever read can be shared.
-    if (access === 'write')
-      refuseIfReadOnly({
-        ...glance(pinned, (file) => identify(file, selection)),
-        path: pinned.path,
-      });
-    const files = new ChainFiles(pinned, options);
-    return closingOnError(files, () => {
-      const top = openSource(files, pinned, selection, {
-        named: true,
-        outside: false,
-        writable: access !== 'read',
-      });
-      if (access === 'write' || (access === 'repair' && top.archived)) refuseIfReadOnly(top);
-      return { files, top };
-    });
+  // Asked before the lock too, so that an image that is only ever read can be shared.
+  if (access === 'write')
+    refuseIfReadOnly({ ...identifyAtGlance(entry.source, selection), path: entry.source.path });
+  const files = new ChainFiles(entry.source, options);
+  return closingOnError(files, () => {
+    const traits = { named: true, outside: false, writable: access !== 'read' };
+    const top = files.addImage(entry.source, selection, traits);
+    if (access === 'write' || (access === 'repair' && !top.file.writable)) refuseIfReadOnly(top);
+    return { files, top };
   });
 }
 
@@ -61,7 +51,7 @@ export function withTop<Result>(
   path: string,
   options: ImageOptions,
   access: Access,
-  work: (files: ChainFiles, top: Source) => Result,
+  work: (files: ChainFiles, top: ImageFile) => Result,
 ): Result {
   const { files, top } = openTop(path, options, access);
   try {
@@ -72,13 +62,13 @@ export function withTop<Result>(
 }
 
 /** The same source, after its header has changed. */
-export function described<Kind extends Source>(source: Kind): Kind {
+export function described<Kind extends ImageFile>(source: Kind): Kind {
   return { ...source, description: source.format.describe(source.file) };
 }
 
-export function refuseIfReadOnly(source: Pick<Source, 'path' | 'archived' | 'description'>): void {
-  const reason = source.archived ? 'an OVA is read in place.' : source.description.readOnlyReason;
-  if (reason) throw cannotWrite(source, reason);
+export function refuseIfReadOnly(image: Pick<ImageFile, 'path' | 'source' | 'description'>): void {
+  const reason = image.source.whyNotWritable() ?? image.description.readOnlyReason;
+  if (reason) throw cannotWrite(image, reason);
 }
 
 export function closingOnError<Result>(files: { close(): void }, work: () => Result): Result {
@@ -92,7 +82,7 @@ export function closingOnError<Result>(files: { close(): void }, work: () => Res
 
 export function openLayer(
   files: ChainFiles,
-  source: Source,
+  source: ImageFile,
   extra: Partial<OpenContext> = {},
 ): OpenLayer {
   if (extra.snapshot !== undefined && !source.description.snapshots?.length) {
@@ -117,14 +107,12 @@ export function openLayer(
 /** Yields the parents of `top`, nearest first, and throws at a broken link. */
 export function* openParents(
   files: ChainFiles,
-  top: Source,
+  top: ImageFile,
   backing = files.options.backing ?? [],
 ): Generator<OpenLayer> {
   const { ignoreParentId } = files.options;
   let child = top;
   let depth = 0;
-  // The members of an archive have no identity on the host by which a cycle would show.
-  const seen = new Set([top.file]);
   for (let link; (link = child.description.parent); depth++) {
     if (depth >= LONGEST_CHAIN)
       throw corrupt(top, `its chain has more than ${LONGEST_CHAIN} parents`);
@@ -132,8 +120,6 @@ export function* openParents(
       given: backing[depth],
       ignoreId: ignoreParentId,
     });
-    if (seen.has(source.file)) throw corrupt(child, `its parent ${source.path} makes a cycle`);
-    seen.add(source.file);
     const stamp = stampIn(child);
     const lacksSnapshot = (wanted: string): boolean =>
       !source.description.snapshots?.some(({ id, name }) => [id, name].includes(wanted));

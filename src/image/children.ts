@@ -1,11 +1,12 @@
 import { ALLOW_PARENT_WRITE } from '../advice.js';
 import { fileError } from '../errors.js';
+import type { ChainFiles } from './chain-files.js';
 import { isEmptyOverlay } from './empty-overlay.js';
+import type { ImageFile } from './image-file.js';
 import { descendantsOf } from './neighbours.js';
-import type { ChainFiles, Source } from './source.js';
 
 /** Throws `read-only` if writing `image` would ruin a child other than the one at `except`. */
-export function refuseIfParent(image: Source, except?: string): void {
+export function refuseIfParent(image: ImageFile, except?: string): void {
   const newest = descendantsOf(image, except).find((child) => !isEmptyOverlay(child));
   if (!newest && image.description.isBase) {
     throw fileError(
@@ -29,7 +30,7 @@ export function refuseIfParent(image: Source, except?: string): void {
 }
 
 /** Reading a base does no harm, but whoever picked it by mistake would work on old data. */
-export function noticeIfParent(files: ChainFiles, image: Source): void {
+export function noticeIfParent(files: ChainFiles, image: ImageFile): void {
   if (files.options.allowParentWrite) return;
   const newest = descendantsOf(image).find(({ description }) => !description.parent?.stamp);
   if (newest)

@@ -1,9 +1,8 @@
-import { TableCache } from '../disk/table-cache.js';
-import { fileError, hasCode, ImgmountError } from '../errors.js';
-import type { OpenContext } from '../formats/contract/format.js';
+import { hasCode, ImgmountError } from '../errors.js';
 import type { Layer } from '../formats/contract/layer.js';
-import { withPinned } from '../host/pinned-path.js';
-import { glance, type Neighbour } from './neighbours.js';
+import { glance } from '../sources/source.js';
+import { contextWithoutFiles } from './chain-files.js';
+import type { Neighbour } from './neighbours.js';
 import { stampIn } from './stamp.js';
 
 /** Whether a layer shows nothing but its parent. */
@@ -22,20 +21,11 @@ export function isEmptyLayer(layer: Layer): boolean {
 }
 
 /** One of our overlays with no change in it, as after a commit. It loses nothing if its base changes. */
-export function isEmptyOverlay(image: Omit<Neighbour, 'modified'>): boolean {
-  const context: OpenContext = {
-    writable: false,
-    tableCache: new TableCache(),
-    notice: () => undefined,
-    hasNeighbour: () => false,
-    openPart: () => {
-      throw fileError('unsupported', image, 'an overlay has no data file.');
-    },
-  };
+export function isEmptyOverlay(image: Neighbour): boolean {
   try {
     if (stampIn(image)?.committing !== false || image.description.snapshots?.length) return false;
-    return withPinned(image.realPath, (pinned) =>
-      glance(pinned, (file) => isEmptyLayer(image.format.open(file, context))),
+    return glance(image.entry, (file) =>
+      isEmptyLayer(image.format.open(file, contextWithoutFiles(file))),
     );
   } catch (error) {
     if (error instanceof ImgmountError) return false;

@@ -3,14 +3,15 @@ import { add, given, say, type Sentence } from '../advice.js';
 import { fileError } from '../errors.js';
 import { onHost } from '../host/host-error.js';
 import { isAtOrUnder, realPathOf } from '../host/paths.js';
-import type { PinnedPath } from '../host/pinned-path.js';
+import { glance, type Source } from '../sources/source.js';
+import type { ImageFile } from './image-file.js';
 import type { ImageOptions } from './options.js';
 
 export interface Reference {
   /** The image that names the file. If the user `named` it, its own folder counts as home. */
-  readonly from: { readonly path: string; readonly realPath: string; readonly named: boolean };
+  readonly from: Pick<ImageFile, 'path' | 'realPath' | 'named' | 'source'>;
   readonly role: 'parent' | 'part';
-  readonly target: PinnedPath;
+  readonly target: Source;
   /** Whether the file has a valid image header. Asked only of a regular file. */
   hasHeader(): boolean;
 }
@@ -34,11 +35,12 @@ export class Gate {
 
   admit(reference: Reference): Admission {
     const { from, role, target } = reference;
-    const { realPath, stats } = target;
+    const { realPath, kind } = target;
+    if (from.source.places.every(({ isSealed }) => isSealed)) return 'inside';
     if (this.allowed.some((path) => isAtOrUnder(realPath, path))) return 'inside';
-    if (!stats.isFile()) {
+    if (kind !== 'file') {
       // Opening it says what else it is.
-      if (!stats.isBlockDevice()) target.open(false);
+      if (kind !== 'device') glance(target, () => undefined);
       throw this.refuse(reference, 'a device', realPath);
     }
     const fromFolder = dirname(from.realPath);
@@ -62,7 +64,7 @@ export class Gate {
     throw this.refuse(reference, `${place}, to be used without an image header`);
   }
 
-  refuseWriting(from: Reference['from'], target: PinnedPath): Error {
+  refuseWriting(from: Reference['from'], target: Source): Error {
     return this.refuse(
       { from, role: 'parent', target },
       "outside the image's folder, and so is only read",

@@ -1,28 +1,41 @@
-import * as fs from 'node:fs';
 import { basename } from 'node:path';
-import { given, say, USE_FORMAT_RAW, USE_OVERLAY, USE_READ_ONLY } from '../advice.js';
+import { given, say, USE_FORMAT_RAW } from '../advice.js';
 import { fileError } from '../errors.js';
 import type { Description } from '../formats/contract/description.js';
-import type { Format, Sample } from '../formats/contract/format.js';
+import type { Format } from '../formats/contract/format.js';
 import { formatByExtension, formatNamed, FORMATS, RAW } from '../formats/list.js';
-import { isReadOnlyDevice } from '../host/block-devices.js';
-import type { HostFile } from '../host/host-file.js';
-import { exists, hostPath, ifPresent } from '../host/paths.js';
-import { withPinned, type PinnedPath } from '../host/pinned-path.js';
-import { shellQuote } from '../printable.js';
-import { glance, ownerOf } from './neighbours.js';
+import { HostFile } from '../host/host-file.js';
+import { ifPresent } from '../host/paths.js';
+import { sourceAt } from '../sources/list.js';
+import { glance, type Located, type Source } from '../sources/source.js';
+import { chooseDisk, type DiskChoice } from './disk-choice.js';
+import { ownerOf } from './neighbours.js';
 import { Notices } from './notices.js';
 import type { ImageOptions } from './options.js';
-import { isArchive, openArchivedDisk, type ArchivedDisk } from './ova.js';
-import type { Located } from './places.js';
-import { chooseFormat, sampleOf, signedFormat } from './probe.js';
+import { chooseFormat, containerIn, sampleOf, signedFormat } from './probe.js';
 
 /** What is known of an image before its tables or its other files are touched. */
 export interface Identified {
-  readonly file: HostFile;
+  /** Its own bytes, and where its names count from. */
+  readonly source: Source;
+  /** A resize may replace it. */
+  file: HostFile;
   readonly format: Format;
   readonly description: Description;
-  readonly archived: ArchivedDisk | undefined;
+  /** If what was named holds several files. */
+  readonly choice?: DiskChoice;
+}
+
+/** One image of a chain, open and locked, whose tables have not been read yet. */
+export interface ImageFile extends Located, Identified {
+  /** What was named, and gives `path`: `source`, or the container that it was chosen from. */
+  readonly entry: Source;
+  /** The user gave its path; no image did. */
+  readonly named: boolean;
+  readonly outside: boolean;
+  readonly writable: boolean;
+  /** What stores its own file, and each part opened so far. */
+  readonly origins: Set<Source>;
 }
 
 export interface Selection {
@@ -31,43 +44,41 @@ export interface Selection {
   readonly disk?: string;
 }
 
-/** Finds the format of a file, or of the chosen disk if the file is an archive. */
-export function recognise(
-  hostFile: HostFile,
-  selection: Selection,
-): Omit<Identified, 'description'> {
-  let sample = sampleOf(hostFile);
+/** Finds the format of an open source, or of the chosen disk if it is a container. */
+export function identify(entry: Source, opened: HostFile, selection: Selection): Identified {
+  const sample = sampleOf(opened);
   const isRaw = selection.format !== undefined && formatNamed(selection.format) === RAW;
-  const archived =
-    !isRaw && isArchive(sample) ? openArchivedDisk(hostFile, selection.disk) : undefined;
-  if (!archived && selection.disk !== undefined) {
+  const container = isRaw ? undefined : containerIn(sample)?.open(entry, opened);
+  if (container) {
+    const { source, choice } = chooseDisk(container, selection.disk);
+    // It holds nothing but the container's own file, so it needs no closing.
+    const file = source.open({ writable: false, lock: 'none' });
+    const format = chooseFormat(file.path, sampleOf(file), selection.format);
+    return { source, file, format, description: format.describe(file), choice };
+  }
+  if (selection.disk !== undefined)
     throw fileError(
       'invalid-argument',
-      hostFile,
+      entry,
       'it is not an OVA.',
       say`Leave ${given('disk')} out.`,
     );
-  }
-  const file = archived?.file ?? hostFile;
-  if (archived) sample = sampleOf(file);
-  else if (
-    selection.format === undefined &&
-    /\.ova$/i.test(file.path) &&
-    chooseFormat(file.path, sample, undefined) === RAW
-  ) {
+  const format = chooseFormat(entry.path, sample, selection.format);
+  if (format === RAW && !isRaw && /\.ova$/i.test(entry.path)) {
     throw fileError(
       'unknown-format',
-      file,
-      'it is not a tar archive, as an OVA is. Download it again.',
+      entry,
+      'it is not a tar archive, as an OVA is.',
+      'Download it again.',
       USE_FORMAT_RAW,
     );
   }
-  return { file, format: chooseFormat(file.path, sample, selection.format), archived };
+  return { source: entry, file: opened, format, description: format.describe(opened) };
 }
 
-export function identify(hostFile: HostFile, selection: Selection): Identified {
-  const recognised = recognise(hostFile, selection);
-  return { ...recognised, description: recognised.format.describe(recognised.file) };
+/** `identify` without a lock. The result's file is closed. */
+export function identifyAtGlance(entry: Source, selection: Selection): Identified {
+  return glance(entry, (file) => identify(entry, file, selection));
 }
 
 /** Call before the first write. A fixed VHD that is opened as raw is still known by its name. */
@@ -77,72 +88,39 @@ export function respectOwner(file: HostFile, format: Format): void {
 }
 
 export interface Entry {
-  readonly path: string;
+  readonly source: Source;
   readonly format: string | undefined;
 }
 
-/** The file to open for a path that the user gave, which may be a bundle or one part of an image. */
+/** What to open for an address that the user gave, which may be a bundle or one part of an image. */
 export function entryFor(
-  path: string,
+  address: string,
   options: Pick<ImageOptions, 'format' | 'onNotice' | 'notices'>,
 ): Entry {
   const { format: stated } = options;
-  return withPinned(path, (pinned) => {
-    if (pinned.stats.isDirectory()) return { path: bundleEntry(pinned), format: stated };
-    if (stated !== undefined && formatNamed(stated) === RAW) return { path, format: stated };
-    const kind = partKindOf(pinned, glance(pinned, sampleOf));
-    const owner = kind && ownerOf(pinned);
-    if (!owner) return { path, format: stated ?? (kind === 'raw' ? 'raw' : undefined) };
-    (options.notices ?? new Notices(options)).tell(
-      `${path}: it is one part of ${owner.path}, which is opened instead.`,
-    );
-    return { path: owner.path, format: stated };
-  });
-}
-
-export function hasImageSignature(path: string): boolean {
-  const sample = ifPresent(() => withPinned(path, (pinned) => glance(pinned, sampleOf)));
-  return sample !== undefined && (isArchive(sample) || signedFormat(sample) !== undefined);
-}
-
-function partKindOf({ path }: Located, sample: Sample): 'raw' | 'structured' | undefined {
-  return FORMATS.map((format) => format.partKind?.(basename(path), sample)).find(Boolean);
-}
-
-function bundleEntry(folder: PinnedPath): string {
-  const entries = FORMATS.flatMap(({ entryFile }) =>
-    entryFile ? `${folder.path.replace(/\/+$/, '')}/${entryFile}` : [],
+  const source = sourceAt(address);
+  if (source.kind === 'folder') return { source: bundleEntry(source), format: stated };
+  if (stated !== undefined && formatNamed(stated) === RAW) return { source, format: stated };
+  const sample = glance(source, sampleOf);
+  const kind = FORMATS.map((format) => format.partKind?.(basename(address), sample)).find(Boolean);
+  const owner = kind && ownerOf(source);
+  if (!owner) return { source, format: stated ?? (kind === 'raw' ? 'raw' : undefined) };
+  (options.notices ?? new Notices(options)).tell(
+    `${address}: it is one part of ${owner.path}, which is opened instead.`,
   );
-  const entry = entries.find((path) => exists(path));
-  if (entry) return entry;
-  throw fileError('unknown-format', folder, 'it is a folder. Name the disk image inside it.');
+  return { source: owner.entry, format: stated };
 }
 
-/** Root may write anything, but a file without write bits was protected on purpose. */
-export function whyNotWritable(pinned: PinnedPath): string | undefined {
-  try {
-    if ((pinned.stats.mode & 0o222n) === 0n) return `the file is write-protected.`;
-    fs.accessSync(hostPath(pinned.realPath), fs.constants.W_OK);
-    if (pinned.stats.isBlockDevice() && isReadOnlyDevice(pinned.stats))
-      return `the device is read-only.`;
-    return undefined;
-  } catch (error) {
-    return (error as NodeJS.ErrnoException).code === 'EROFS'
-      ? `it is on a read-only filesystem.`
-      : `you have no permission to write it.`;
-  }
+export function hasImageSignature(address: string): boolean {
+  const sample = ifPresent(() => glance(sourceAt(address), sampleOf));
+  return sample !== undefined && (containerIn(sample) ?? signedFormat(sample)) !== undefined;
 }
 
-export function refuseIfVmwareLocked({ path, realPath }: Located): void {
-  const lock = [`${path}.lck`, `${realPath}.lck`].find((name) => exists(name));
-  if (lock === undefined) return;
-  throw fileError(
-    'in-use',
-    path,
-    `VMware's lock ${lock} lies beside it, so its VM may be running.`,
-    'Shut the VM down first.',
-    USE_READ_ONLY,
-    USE_OVERLAY,
-    `If it is not running, remove the lock: rm -r ${shellQuote(lock)}`,
+function bundleEntry(folder: Source): Source {
+  const inside = folder.places[0].folder(basename(folder.path));
+  const name = FORMATS.flatMap(({ entryFile }) => entryFile ?? []).find((entry) =>
+    inside.find(entry),
   );
+  if (name) return inside.at(name);
+  throw fileError('unknown-format', folder, 'it is a folder.', 'Name the disk image inside it.');
 }

@@ -1,51 +1,34 @@
-import { basename, dirname, join } from 'node:path';
+import { basename } from 'node:path';
 import { ImgmountError } from '../errors.js';
 import type { Description } from '../formats/contract/description.js';
 import type { Format } from '../formats/contract/format.js';
 import { formatByExtension, FORMATS } from '../formats/list.js';
-import type { HostFile } from '../host/host-file.js';
-import { openHostFile } from '../host/open-file.js';
-import { ifPresent, namesIn, realPathOf } from '../host/paths.js';
-import { withPinned, type PinnedPath } from '../host/pinned-path.js';
-import { foldCase, foldersOf, lastComponent, placesFor, type Located } from './places.js';
+import { ifPresent } from '../host/paths.js';
+import { candidatesIn, foldCase, lastComponent } from '../sources/names.js';
+import { glance, type Located, type Place, type Source } from '../sources/source.js';
 import { sampleOf, signedFormat } from './probe.js';
 
-/** An image that lies near another, known from its header alone. */
+/** An image that is known from its header alone. */
 export interface Neighbour extends Located {
+  readonly entry: Source;
   readonly format: Format;
   readonly description: Description;
-  readonly modified: bigint;
 }
+
+type Described = Pick<Neighbour, 'path' | 'realPath' | 'entry' | 'description'>;
 
 /** Bounds the work in a crowded folder. The likeliest names are looked at first. */
 const MOST_LOOKED_AT = 1000;
 
-/** Reads a file without locking it, and closes it again. */
-export function glance<Result>(pinned: PinnedPath, look: (file: HostFile) => Result): Result {
-  const file = openHostFile(pinned, { writable: false, lock: 'none' });
+/** Undefined if `locate` fails, or finds no image other than `except`. */
+export function neighbourAt(locate: () => Source, except?: Located): Neighbour | undefined {
   try {
-    return look(file);
-  } finally {
-    file.close();
-  }
-}
-
-export function neighbourAt(path: string, except?: Located): Neighbour | undefined {
-  try {
-    return withPinned(path, (pinned) => {
-      if (!pinned.stats.isFile() || pinned.realPath === except?.realPath) return undefined;
-      return glance(pinned, (file) => {
-        const format = signedFormat(sampleOf(file), path);
-        if (!format) return undefined;
-        const { realPath, stats } = pinned;
-        return {
-          path,
-          realPath,
-          format,
-          description: format.describe(file),
-          modified: stats.mtimeNs,
-        };
-      });
+    const entry = locate();
+    const { path, realPath } = entry;
+    if (entry.kind !== 'file' || realPath === except?.realPath) return undefined;
+    return glance(entry, (file) => {
+      const format = signedFormat(sampleOf(file), path);
+      return format && { path, realPath, entry, format, description: format.describe(file) };
     });
   } catch (error) {
     if (error instanceof ImgmountError) return undefined;
@@ -60,43 +43,46 @@ function sharedPrefix(a: string, b: string): number {
 }
 
 /** The images in some folders, other than `image`. */
-export function* neighboursOf(image: Located, folders: readonly string[]): Generator<Neighbour> {
+export function* neighboursOf(image: Located, places: readonly Place[]): Generator<Neighbour> {
   const ownName = basename(image.path);
-  const ranked = folders.flatMap((folder) =>
-    namesIn(folder).map((name) => {
+  const ranked = places.flatMap((place) =>
+    place.names().map((name) => {
       const isPart = /-([sf]\d+|flat|delta|sesparse|ctk)\.vmdk$/i.test(name);
       const isEntry = FORMATS.some(({ entryFile }) => entryFile === name);
       const tier = isEntry ? 3 : isPart ? 0 : formatByExtension(name) ? 2 : 1;
-      return { path: join(folder, name), rank: tier * 1000 + sharedPrefix(name, ownName) };
+      return { place, name, rank: tier * 1000 + sharedPrefix(name, ownName) };
     }),
   );
-  for (const { path } of ranked.sort((a, b) => b.rank - a.rank).slice(0, MOST_LOOKED_AT)) {
-    const neighbour = neighbourAt(path, image);
+  for (const { place, name } of ranked.sort((a, b) => b.rank - a.rank).slice(0, MOST_LOOKED_AT)) {
+    const neighbour = neighbourAt(() => place.at(name), image);
     if (neighbour) yield neighbour;
   }
 }
 
 /** Whether a name in `from` leads to `target`; with `anyGuess`, by any of its readings. */
-function leadsTo(from: Located, name: string, target: Located, anyGuess: boolean): boolean {
-  for (const { path } of placesFor(from, name)) {
-    if (ifPresent(() => realPathOf(path)) === target.realPath) return true;
+export function leadsTo(
+  from: Pick<Neighbour, 'entry'>,
+  name: string,
+  target: Located,
+  anyGuess: boolean,
+): boolean {
+  for (const candidate of candidatesIn(from.entry.places, name)) {
+    if (ifPresent(() => candidate.source().realPath) === target.realPath) return true;
     if (!anyGuess) break;
   }
   return false;
 }
 
 /** The image beside `part` that lists it as one of its files. */
-export function ownerOf(part: Located): Neighbour | undefined {
+export function ownerOf(part: Source): Neighbour | undefined {
   const ownName = foldCase(basename(part.path));
   const lists = (neighbour: Neighbour, name: string): boolean =>
     foldCase(lastComponent(name)) === ownName && leadsTo(neighbour, name, part, false);
-  for (const neighbour of neighboursOf(part, foldersOf(part))) {
+  for (const neighbour of neighboursOf(part, part.places)) {
     if (neighbour.description.parts?.some((name) => lists(neighbour, name))) return neighbour;
   }
   return undefined;
 }
-
-type Described = Located & { readonly description: Description };
 
 function isChild(child: Neighbour, parent: Described): boolean {
   const link = child.description.parent;
@@ -114,7 +100,7 @@ function isChild(child: Neighbour, parent: Described): boolean {
 
 /** The images beside `image`, or in `Snapshots/`, that build on it: newest first, leaves before others. */
 export function descendantsOf(image: Described, except?: string): Neighbour[] {
-  const folders = foldersOf(image).flatMap((folder) => [folder, join(folder, 'Snapshots')]);
+  const folders = image.entry.places.flatMap((place) => [place, place.folder('Snapshots')]);
   const remaining = new Set(
     [...neighboursOf(image, folders)].filter(
       ({ description, realPath }) => description.parent && realPath !== except,
@@ -132,12 +118,14 @@ export function descendantsOf(image: Described, except?: string): Neighbour[] {
       found.push(candidate);
     }
   }
+  const modified = ({ entry }: Neighbour): bigint =>
+    ifPresent(() => entry.version().modifiedNanoseconds) ?? 0n;
   return found.sort(
-    (a, b) => Number(parents.has(a)) - Number(parents.has(b)) || Number(b.modified - a.modified),
+    (a, b) => Number(parents.has(a)) - Number(parents.has(b)) || Number(modified(b) - modified(a)),
   );
 }
 
 /** Where a parent without a usable path is looked for: beside its child, and one folder up. */
-export function parentFolders(child: Located): string[] {
-  return [...foldersOf(child), dirname(dirname(child.realPath))];
+export function parentPlaces({ places }: Source): Place[] {
+  return [...places, (places.at(-1) as Place).folder('..')];
 }

@@ -3,6 +3,8 @@ import { CopyOnRead } from '../disk/copy-on-read.js';
 import { ClearFilter, type Disk } from '../disk/disk.js';
 import { Engine } from '../disk/engine.js';
 import { adviceOf, hasCode, runAll, usageError } from '../errors.js';
+import type { Source } from '../sources/source.js';
+import type { ChainFiles } from './chain-files.js';
 import {
   closingOnError,
   driversOf,
@@ -14,9 +16,9 @@ import {
 import { noticeIfParent, refuseIfParent } from './children.js';
 import { Notices } from './notices.js';
 import type { ImageOptions } from './options.js';
-import { openEphemeralOverlay, openOverlay } from './overlay.js';
+import { openOverlay } from './overlay.js';
 import { guestCanChangeProbe, RawGuard } from './raw-guard.js';
-import type { ChainFiles } from './source.js';
+import { openEphemeralOverlay } from './throwaway.js';
 
 /** An open chain. Closing it releases every file and lock, even if the flush fails. */
 export class Image extends ClearFilter {
@@ -49,6 +51,11 @@ export class Image extends ClearFilter {
     super(disk);
     this.engine = engine;
     this.copier = copier;
+  }
+
+  /** What stores the files of the chain, the top one's first. */
+  get origins(): Source[] {
+    return [...new Set(this.layers.flatMap(({ origins }) => [...origins]))];
   }
 
   /** Runs reads that are no reason to copy on read, such as a glance at the partitions. */

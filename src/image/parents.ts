@@ -2,13 +2,18 @@ import { add, say, USE_BACKING } from '../advice.js';
 import { corrupt, fileError, hasCode, ImgmountError } from '../errors.js';
 import type { Description, ParentLink } from '../formats/contract/description.js';
 import { formatNamed, RAW } from '../formats/list.js';
-import { withPinned, type PinnedPath } from '../host/pinned-path.js';
-import { entryFor, identify, respectOwner, type Identified, type Selection } from './image-file.js';
-import { glance, neighboursOf, parentFolders } from './neighbours.js';
-import { isArchive } from './ova.js';
-import { foldersOf, lastComponent, lookedIn, placesFor, type Place } from './places.js';
-import { sampleOf, signedFormat } from './probe.js';
-import type { ChainFiles, Source } from './source.js';
+import { candidatesIn, lastComponent, lookedIn, type Candidate } from '../sources/names.js';
+import { glance, type Source } from '../sources/source.js';
+import type { ChainFiles } from './chain-files.js';
+import {
+  entryFor,
+  identify,
+  identifyAtGlance,
+  type ImageFile,
+  type Selection,
+} from './image-file.js';
+import { neighboursOf, parentPlaces } from './neighbours.js';
+import { containerIn, sampleOf, signedFormat } from './probe.js';
 import { stampIn } from './stamp.js';
 
 export interface ParentRequest {
@@ -19,18 +24,6 @@ export interface ParentRequest {
   readonly ignoreId?: boolean;
 }
 
-export function openSource(
-  files: ChainFiles,
-  pinned: PinnedPath,
-  selection: Selection,
-  traits: Pick<Source, 'named' | 'outside' | 'writable'>,
-): Source {
-  const { path, realPath } = pinned;
-  const identified = identify(files.add(pinned, traits.writable), selection);
-  if (traits.writable) respectOwner(identified.file, identified.format);
-  return { ...identified, ...traits, path, realPath, realPaths: [realPath] };
-}
-
 function hasWantedId(link: ParentLink, { id, uuid }: Description): boolean {
   if (link.uuid !== undefined && link.uuid !== uuid) return false;
   return !link.ids?.length || (id !== undefined && link.ids.includes(id));
@@ -39,10 +32,10 @@ function hasWantedId(link: ParentLink, { id, uuid }: Description): boolean {
 /** Finds, vets and opens the parent that `child` links to. */
 export function openParent(
   files: ChainFiles,
-  child: Source,
+  child: ImageFile,
   link: ParentLink,
   request: ParentRequest,
-): Source {
+): ImageFile {
   const selection = { format: link.format, disk: stampIn(child)?.disk || undefined };
   const search = new ParentSearch(files, child, link, selection, request);
   const parent = request.given === undefined ? search.find() : search.openGiven(request.given);
@@ -68,19 +61,19 @@ export function openParent(
 class ParentSearch {
   constructor(
     private readonly files: ChainFiles,
-    private readonly child: Source,
+    private readonly child: ImageFile,
     private readonly link: ParentLink,
     private readonly selection: Selection,
     private readonly request: ParentRequest,
   ) {}
 
-  openGiven(given: string): Source {
-    const { path, format } = entryFor(given, { ...this.files.options, format: this.link.format });
-    return withPinned(path, (pinned) => this.open(pinned, { named: true, outside: false }, format));
+  openGiven(given: string): ImageFile {
+    const { source, format } = entryFor(given, { ...this.files.options, format: this.link.format });
+    return this.open(source, { named: true, outside: false }, format);
   }
 
   /** The first candidate with the right id, or else the first that could be opened at all. */
-  find(): Source {
+  find(): ImageFile {
     if (this.link.refusal)
       throw fileError(
         'unsupported',
@@ -89,9 +82,8 @@ class ParentSearch {
         say`Give a copy of that disk with ${add('backing')}.`,
         'Flattening the chain with "qemu-img convert" also works.',
       );
-    if (this.child.archived) return this.findInArchive();
     const hasId = Boolean(this.link.ids?.length) || this.link.uuid !== undefined;
-    let fallback: Place | undefined;
+    let fallback: Candidate | undefined;
     let firstError: ImgmountError | undefined;
     for (const place of this.candidates()) {
       try {
@@ -106,94 +98,88 @@ class ParentSearch {
     }
     const parent = !firstError && fallback && this.follow(fallback, false);
     if (parent) return parent;
-    const folders =
-      this.link.uuid === undefined ? foldersOf(this.child) : parentFolders(this.child);
-    throw firstError ?? this.missing(lookedIn(folders));
+    const { source } = this.child;
+    throw (
+      firstError ??
+      this.missing(lookedIn(this.link.uuid === undefined ? source.places : parentPlaces(source)))
+    );
   }
 
-  private *candidates(): Generator<Place> {
-    const { child, link } = this;
-    const isChild = ({ path }: Place): boolean =>
-      withPinned(path, ({ realPath }) => realPath === child.realPath);
+  private *candidates(): Generator<Candidate> {
+    const { link } = this;
+    const { source } = this.child;
     for (const name of link.names) {
-      for (const place of placesFor(child, name)) if (place.exact || !isChild(place)) yield place;
+      for (const candidate of candidatesIn(source.places, name))
+        if (candidate.exact || candidate.source().realPath !== source.realPath) yield candidate;
     }
     if (link.uuid !== undefined) {
-      for (const { path, description } of neighboursOf(child, parentFolders(child))) {
-        if (description.uuid === link.uuid) yield { path, exact: true };
+      for (const { path, entry, description } of neighboursOf(source, parentPlaces(source))) {
+        if (description.uuid === link.uuid) yield { path, exact: true, source: () => entry };
       }
-    } else if (link.ids?.length && /(^|\/)Snapshots\/[^/]+$/.test(child.realPath)) {
+    } else if (link.ids?.length && /(^|\/)Snapshots\/[^/]+$/.test(source.realPath)) {
       for (const name of link.names) {
-        for (const { path } of placesFor(child, `../${lastComponent(name)}`))
-          yield { path, exact: false };
+        for (const candidate of candidatesIn(source.places, `../${lastComponent(name)}`))
+          yield { ...candidate, exact: false };
       }
     }
   }
 
   /** Undefined if `onlyWithId` and it has another. */
-  private follow({ path, exact }: Place, onlyWithId: boolean): Source | undefined {
+  private follow(candidate: Candidate, onlyWithId: boolean): ImageFile | undefined {
     const { child, files, link } = this;
-    return withPinned(path, (target) => {
-      const hasHeader = (): boolean => this.hasHeader(target);
-      const outside =
-        files.gate.admit({ from: child, role: 'parent', target, hasHeader }) === 'outside';
-      if (onlyWithId && !files.holds(target)) {
-        const { description } = glance(target, (file) => identify(file, this.selection));
-        if (!hasWantedId(link, description)) return undefined;
-      }
-      if (outside && this.request.writable) throw files.gate.refuseWriting(child, target);
-      const isUnproven = !exact && !link.ids?.length && !link.uuid && !link.stamp;
-      if (isUnproven && this.request.writable) {
-        throw fileError(
-          'parent-missing',
-          child,
-          `its parent ${link.names[0]} is missing, and nothing proves that ${path} is the same disk.`,
-          say`If it is, add ${add('backing', path)}`,
-        );
-      }
-      const parent = this.open(target, { named: false, outside }, link.format);
-      if (outside)
-        files.notice(`${child.path}: reading its parent ${target.realPath}, outside its folder.`);
-      else if (!exact) {
-        const doubt = isUnproven ? ' Only the name says that it is the same disk.' : '';
-        files.notice(`${child.path}: using ${path} as its parent ${link.names[0]}.${doubt}`);
-      }
-      return parent;
-    });
+    const { path, exact } = candidate;
+    const target = candidate.source();
+    const hasHeader = (): boolean => this.hasHeader(target);
+    const outside =
+      files.gate.admit({ from: child, role: 'parent', target, hasHeader }) === 'outside';
+    if (onlyWithId && !files.holds(target)) {
+      const { description } = identifyAtGlance(target, this.selection);
+      if (!hasWantedId(link, description)) return undefined;
+    }
+    if (outside && this.request.writable) throw files.gate.refuseWriting(child, target);
+    const isUnproven = !exact && !link.ids?.length && !link.uuid && !link.stamp;
+    if (isUnproven && this.request.writable) {
+      throw fileError(
+        'parent-missing',
+        child,
+        `its parent ${link.names[0]} is missing, and nothing proves that ${path} is the same disk.`,
+        say`If it is, add ${add('backing', path)}`,
+      );
+    }
+    const parent = this.open(target, { named: false, outside }, link.format);
+    if (outside)
+      files.notice(`${child.path}: reading its parent ${target.realPath}, outside its folder.`);
+    else if (!exact) {
+      const doubt = isUnproven ? ' Only the name says that it is the same disk.' : '';
+      files.notice(`${child.path}: using ${path} as its parent ${link.names[0]}.${doubt}`);
+    }
+    return parent;
   }
 
-  private hasHeader(target: PinnedPath): boolean {
+  private hasHeader(target: Source): boolean {
     const { format: stated } = this.link;
     if (stated !== undefined && formatNamed(stated) === RAW) return false;
     return glance(target, (file) => {
       const sample = sampleOf(file);
-      // A tar of anything is no image; an appliance's disk with a header is.
-      if (!isArchive(sample)) return signedFormat(sample) !== undefined;
-      return identify(file, this.selection).format !== RAW;
+      // An archive of anything is no image; an appliance's disk with a header is.
+      if (!containerIn(sample)) return signedFormat(sample) !== undefined;
+      return identify(target, file, this.selection).format !== RAW;
     });
   }
 
   private open(
-    pinned: PinnedPath,
-    traits: Pick<Source, 'named' | 'outside'>,
+    source: Source,
+    traits: Pick<ImageFile, 'named' | 'outside'>,
     format: string | undefined,
-  ): Source {
-    if (this.files.holds(pinned)) {
+  ): ImageFile {
+    if (this.files.holds(source)) {
       throw corrupt(
         this.child,
-        `its parent ${pinned.path} is part of its own chain, which would be a cycle`,
+        `its parent ${source.path} is part of its own chain, which would be a cycle`,
       );
     }
     const writable = this.request.writable ?? false;
-    return openSource(this.files, pinned, { ...this.selection, format }, { ...traits, writable });
-  }
-
-  private findInArchive(): Source {
-    const { child, link } = this;
-    const file = link.names.map((name) => child.archived?.member(name, child.file)).find(Boolean);
-    if (!file) throw this.missing('the archive');
-    const identified: Identified = identify(file, { format: link.format });
-    return { ...child, ...identified, archived: child.archived, path: file.path, writable: false };
+    return this.files.addImage(source, { ...this.selection, format }, { ...traits, writable });
   }
 
   private missing(where: string): Error {

@@ -8,6 +8,8 @@ import {
 } from '../formats/contract/format.js';
 import { formatByExtension, formatNamed, formatNames, FORMATS, RAW } from '../formats/list.js';
 import type { HostFile } from '../host/host-file.js';
+import { containerKindOf } from '../sources/list.js';
+import type { SourceKind } from '../sources/source.js';
 import { foreignKind } from './foreign-files.js';
 
 export function sampleOf(file: Pick<HostFile, 'size' | 'readBytes'>): Sample {
@@ -63,4 +65,11 @@ export function chooseFormat(path: string, sample: Sample, stated: string | unde
       : `it has no ${expected.name} signature, nor that of another format. Its start may be damaged.`,
     !signed && USE_FORMAT_RAW,
   );
+}
+
+/** What kind of archive a file is, if any. Never throws. */
+export function containerIn(sample: Sample): SourceKind['container'] {
+  const kind = containerKindOf(sample.head);
+  // A fixed VHD starts with its guest's bytes, which may be an archive.
+  return kind && !FORMATS.some((format) => format.isProvenBy?.(sample)) ? kind : undefined;
 }

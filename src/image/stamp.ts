@@ -1,14 +1,11 @@
 import { createHash } from 'node:crypto';
-import { statSync } from 'node:fs';
 import { add, say } from '../advice.js';
 import { fileError } from '../errors.js';
-import { onHost } from '../host/host-error.js';
 import type { HostFile } from '../host/host-file.js';
-import { hostPath } from '../host/paths.js';
 import { shellQuote } from '../printable.js';
 import { big64, struct, u16, u32, u64 } from '../struct.js';
 import { MiB } from '../units.js';
-import type { Source } from './source.js';
+import type { ImageFile } from './image-file.js';
 
 /** What an overlay knows of its base. `docs/formats.md` documents the stored form. */
 export interface Stamp {
@@ -39,21 +36,20 @@ const STAMP = struct('be', {
 });
 
 /** The stamp of a base whose layer is open, so that all of its parts are known. */
-export function stampOf(base: Source, snapshot = ''): Stamp {
+export function stampOf(base: ImageFile, snapshot = ''): Stamp {
   // A device node's time says nothing about its content.
-  const files = base.realPaths
-    .map((path) => onHost(path, 'inspect it', () => statSync(hostPath(path), { bigint: true })))
-    .filter((stats) => stats.isFile());
+  const files = [...base.origins]
+    .filter(({ kind }) => kind === 'file')
+    .map((origin) => origin.version());
   return {
     committing: false,
-    fileBytes:
-      files.length > 0 ? files.reduce((sum, { size }) => sum + Number(size), 0) : base.file.size,
+    fileBytes: files.length > 0 ? files.reduce((sum, { bytes }) => sum + bytes, 0) : base.file.size,
     modifiedNanoseconds: files.reduce(
-      (newest, { mtimeNs }) => (mtimeNs > newest ? mtimeNs : newest),
+      (newest, { modifiedNanoseconds: time }) => (time > newest ? time : newest),
       0n,
     ),
     id: base.description.id ?? (base.file.regular ? '' : hashOfEnds(base.file)),
-    disk: base.archived?.name ?? '',
+    disk: base.choice?.name ?? '',
     snapshot,
   };
 }
@@ -87,7 +83,7 @@ export function encodeStamp(stamp: Stamp): Buffer {
 }
 
 /** The stamp of an overlay, if it has one. */
-export function stampIn(overlay: Pick<Source, 'path' | 'description'>): Stamp | undefined {
+export function stampIn(overlay: Pick<ImageFile, 'path' | 'description'>): Stamp | undefined {
   const stored = overlay.description.parent?.stamp;
   if (!stored) return undefined;
   const fields = stored.length >= STAMP.bytes ? STAMP.decode(stored) : undefined;
@@ -112,9 +108,9 @@ export function stampIn(overlay: Pick<Source, 'path' | 'description'>): Stamp | 
 
 /** How `base` differs from what it was when the overlay was made. Throws for another selection. */
 export function changeSince(
-  overlay: Pick<Source, 'path'>,
+  overlay: Pick<ImageFile, 'path'>,
   recorded: Stamp,
-  base: Source,
+  base: ImageFile,
   snapshot = '',
 ): string | undefined {
   const found = stampOf(base, snapshot);
@@ -145,9 +141,9 @@ export function changeSince(
 
 /** Throws unless `base` is as the overlay recorded it. With `tolerate`, a change is only told. */
 export function verifyStamp(
-  overlay: Source,
+  overlay: ImageFile,
   recorded: Stamp,
-  base: Source,
+  base: ImageFile,
   snapshot = '',
   tolerate?: (notice: string) => void,
 ): void {

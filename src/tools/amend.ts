@@ -2,11 +2,12 @@ import { isAbsolute } from 'node:path';
 import { fileError } from '../errors.js';
 import { FormatOptions } from '../formats/contract/format-options.js';
 import type { NewParent } from '../formats/contract/layer.js';
+import type { ChainFiles } from '../image/chain-files.js';
 import { described, driversOf, openLayer, openParents, withTop } from '../image/chain.js';
 import { refuseIfParent } from '../image/children.js';
-import { newParentLink } from '../image/new-image.js';
+import type { ImageFile } from '../image/image-file.js';
 import type { Image } from '../image/open-image.js';
-import type { ChainFiles, Source } from '../image/source.js';
+import { newParentLink } from '../image/parent-link.js';
 import { encodeStamp, stampIn, stampOf } from '../image/stamp.js';
 import { parseSize } from '../units.js';
 import { openAsParent, parentPathFor } from './create.js';
@@ -84,7 +85,7 @@ export function amendImage(
 }
 
 function openNewBase(
-  top: Source,
+  top: ImageFile,
   name: string,
   format: string | undefined,
   options: ResizeOptions,
@@ -98,7 +99,7 @@ function openNewBase(
   return openAsParent(top.path, parentPathFor(top.realPath, name, 'image'), selection, options);
 }
 
-function linkTo(top: Source, base: Image, name: string, renewStamp: boolean): NewParent {
+function linkTo(top: ImageFile, base: Image, name: string, renewStamp: boolean): NewParent {
   const stamp = stampIn(top);
   const link = newParentLink(top.realPath, base.layers);
   return {
@@ -110,7 +111,7 @@ function linkTo(top: Source, base: Image, name: string, renewStamp: boolean): Ne
 
 function warnOfParentChange(
   files: ChainFiles,
-  top: Source,
+  top: ImageFile,
   parent: NewParent | null | undefined,
 ): void {
   if (parent && !top.description.parent) {

@@ -2,9 +2,10 @@ import { mergeRanges } from '../disk/ranges.js';
 import { causeOf, fileError, hasCode, ImgmountError, messageOf } from '../errors.js';
 import type { RepairLevel } from '../formats/contract/checkable.js';
 import { Findings, type Finding, type GuestRange } from '../formats/contract/findings.js';
+import type { ChainFiles } from '../image/chain-files.js';
 import { described, openParents, withTop } from '../image/chain.js';
+import type { ImageFile } from '../image/image-file.js';
 import { openChain } from '../image/open-image.js';
-import type { ChainFiles, Source } from '../image/source.js';
 import { readContents, type Contents } from '../volumes/contents.js';
 import { partitionsTouching } from '../volumes/partitions.js';
 import { checkContext, type ToolOptions } from './tool-options.js';
@@ -28,7 +29,7 @@ export interface CheckReport {
 
 export function checkImage(path: string, options: CheckOptions = {}): CheckReport {
   const { repair } = options;
-  let top: Source | undefined;
+  let top: ImageFile | undefined;
   let before = new Findings();
   let after = before;
   try {
@@ -67,11 +68,11 @@ export function checkImage(path: string, options: CheckOptions = {}): CheckRepor
 }
 
 /** A repair also clears the marks that an unclean end has left. */
-function isFlagged({ description }: Source): boolean {
+function isFlagged({ description }: ImageFile): boolean {
   return description.dirty === true || description.readOnlyReason !== undefined;
 }
 
-function inspect(files: ChainFiles, source: Source, options: CheckOptions): Findings {
+function inspect(files: ChainFiles, source: ImageFile, options: CheckOptions): Findings {
   const findings = new Findings();
   if (!source.format.check) throw fileError('unsupported', source, 'its format has no check.');
   try {

@@ -2,9 +2,8 @@ import { readBytes, type Disk } from '../disk/disk.js';
 import { Engine } from '../disk/engine.js';
 import type { GuestRange } from '../disk/ranges.js';
 import { isLoss, Salvage } from '../disk/salvage.js';
-import { isAllZeros } from '../disk/zeros.js';
 import { fileError } from '../errors.js';
-import { syncTimes } from '../host/open-file.js';
+import type { ChainFiles } from '../image/chain-files.js';
 import {
   described,
   driversOf,
@@ -16,12 +15,12 @@ import {
 } from '../image/chain.js';
 import { refuseIfParent } from '../image/children.js';
 import { isEmptyLayer } from '../image/empty-overlay.js';
-import { newParentLink } from '../image/new-image.js';
+import { newParentLink } from '../image/parent-link.js';
 import { openParent } from '../image/parents.js';
 import { guestCanChangeProbe, probedKindOf } from '../image/raw-guard.js';
-import type { ChainFiles } from '../image/source.js';
 import { encodeStamp, stampIn, stampOf, verifyStamp } from '../image/stamp.js';
 import { MiB, SECTOR } from '../units.js';
+import { isAllZeros } from '../zeros.js';
 import { damageIn, refuseIfDamaged, reportDamage, salvageOf } from './damage.js';
 import { applyResize, engineOn, vetFormatResize } from './resize.js';
 import type { ToolOptions } from './tool-options.js';
@@ -78,7 +77,7 @@ export function commitImage(
     }
     target.close();
     // The overlay is about to record the parent's time, which a power cut must not take back.
-    if (stamp) base.realPaths.forEach(syncTimes);
+    if (stamp) for (const origin of base.origins) origin.flushVersion?.();
     if (salvage)
       reportDamage(path, damage, salvage.lost, `so ${base.path} keeps its older bytes`, options);
     try {

@@ -2,15 +2,15 @@ import { given, say } from '../advice.js';
 import { compress } from '../disk/codecs.js';
 import type { Disk } from '../disk/disk.js';
 import { splitAtZeros, stretchesOf } from '../disk/stretches.js';
-import { isAllZeros } from '../disk/zeros.js';
 import { fileError } from '../errors.js';
 import type { CompressedWriter } from '../formats/contract/creatable.js';
 import type { Format } from '../formats/contract/format.js';
 import { RAW } from '../formats/list.js';
-import { NewImage } from '../image/new-image.js';
 import { openChain, openImage } from '../image/open-image.js';
+import { NewImage } from '../sources/local/new-image.js';
 import { alignDown, alignUp, KiB, MiB, SECTOR } from '../units.js';
 import { readContents } from '../volumes/contents.js';
+import { isAllZeros } from '../zeros.js';
 import { outputFormat, requestFor, type NewImageOptions } from './create.js';
 import { damageIn, refuseIfDamaged, reportDamage, salvageOf } from './damage.js';
 import { copyToDevice, copyToStandardOutput, isRawOutput, vetRawOutput } from './raw-output.js';
@@ -42,7 +42,7 @@ export async function convertImage(
     const salvage = options.salvage ? salvageOf(image, image.layers, damage) : undefined;
     const source = salvage ?? image;
     const { sectorBytes } = readContents(image);
-    const inputs = image.layers.flatMap(({ realPaths }) => realPaths);
+    const inputs = image.origins;
     const keptSectorBytes =
       output === '-'
         ? copyToStandardOutput(source, inputs, options)
@@ -52,7 +52,7 @@ export async function convertImage(
     if (sectorBytes !== (keptSectorBytes ?? SECTOR)) {
       options.onNotice?.(
         `${input}: its disk has ${sectorBytes}-byte sectors, but the copy ${keptSectorBytes ? `has ${keptSectorBytes}` : 'does not say so'}. ` +
-          `The guest boots and finds its partitions only on a disk with ${sectorBytes}-byte sectors: set that in the hypervisor, or use vhdx.`,
+          `The guest boots and finds its partitions only on a disk with ${sectorBytes}-byte sectors.`,
       );
     }
     if (salvage) reportDamage(input, damage, salvage.lost, 'so the copy has zeros', options);

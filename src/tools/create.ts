@@ -9,8 +9,9 @@ import type { NewParent } from '../formats/contract/layer.js';
 import { formatByExtension, formatNamed, formatNames, FORMATS, RAW } from '../formats/list.js';
 import { absolutePath, exists } from '../host/paths.js';
 import { respectOwner } from '../image/image-file.js';
-import { NewImage, newParentLink } from '../image/new-image.js';
 import { Image, openChain } from '../image/open-image.js';
+import { newParentLink } from '../image/parent-link.js';
+import { NewImage } from '../sources/local/new-image.js';
 import { GiB } from '../units.js';
 import type { ToolOptions } from './tool-options.js';
 

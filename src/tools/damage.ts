@@ -5,8 +5,8 @@ import { mergeRanges, type GuestRange } from '../disk/ranges.js';
 import { isLoss, Salvage } from '../disk/salvage.js';
 import { fileError, hasCode } from '../errors.js';
 import { Findings } from '../formats/contract/findings.js';
+import type { ChainFiles } from '../image/chain-files.js';
 import { driversOf, type OpenLayer } from '../image/chain.js';
-import type { ChainFiles } from '../image/source.js';
 import { formatSize, MiB } from '../units.js';
 import { checkContext, type ToolOptions } from './tool-options.js';
 

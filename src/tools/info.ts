@@ -1,12 +1,10 @@
-import { statSync } from 'node:fs';
 import { hasCode, ImgmountError, messageOf } from '../errors.js';
 import type { SnapshotInfo } from '../formats/contract/description.js';
-import { hostPath, ifPresent } from '../host/paths.js';
 import { openLayer, openParents, withTop, type OpenLayer } from '../image/chain.js';
 import { noticeIfParent } from '../image/children.js';
+import type { ImageFile } from '../image/image-file.js';
 import { Image } from '../image/open-image.js';
 import type { ImageOptions } from '../image/options.js';
-import type { Source } from '../image/source.js';
 import { readContents } from '../volumes/contents.js';
 import { contentsInfo } from './contents-info.js';
 import type { ImageInfo, LayerInfo, SnapshotReport } from './info-report.js';
@@ -58,17 +56,14 @@ export function describeImage(path: string, options: ImageOptions = {}): ImageIn
   );
 }
 
-function layerInfo(source: Source, parent: Source | undefined): LayerInfo {
+function layerInfo(source: ImageFile, parent: ImageFile | undefined): LayerInfo {
   const { description, format } = source;
-  const blocks = source.realPaths.map(
-    (path) => ifPresent(() => statSync(hostPath(path)).blocks) ?? 0,
-  );
   return {
     filename: source.path,
     format: format.name,
     variant: description.variant,
     'virtual-size': description.size,
-    'actual-size': blocks.reduce((sum, count) => sum + count * 512, 0),
+    'actual-size': [...source.origins].reduce((sum, origin) => sum + origin.version().usedBytes, 0),
     'cluster-size': description.clusterBytes,
     'dirty-flag': description.dirty ?? false,
     id: description.id,
@@ -77,7 +72,7 @@ function layerInfo(source: Source, parent: Source | undefined): LayerInfo {
     'full-backing-filename': parent?.path,
     'backing-filename-format': description.parent?.format,
     files: description.parts?.length ? [...description.parts] : undefined,
-    disks: source.archived && [...source.archived.disks],
+    disks: source.choice && [...source.choice.among],
     snapshots: description.snapshots?.length
       ? description.snapshots.map(snapshotReport)
       : undefined,

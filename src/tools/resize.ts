@@ -3,10 +3,11 @@ import type { Disk } from '../disk/disk.js';
 import type { Driver } from '../disk/driver.js';
 import { Engine } from '../disk/engine.js';
 import { fileError } from '../errors.js';
+import type { ChainFiles } from '../image/chain-files.js';
 import { driversOf, openLayer, openParents, withTop, type OpenLayer } from '../image/chain.js';
 import { refuseIfParent } from '../image/children.js';
-import { FilesBeside } from '../image/resize-files.js';
-import type { ChainFiles, Source } from '../image/source.js';
+import type { ImageFile } from '../image/image-file.js';
+import { FilesBeside } from '../sources/local/files-beside.js';
 import { formatSize } from '../units.js';
 import { readContents } from '../volumes/contents.js';
 import { partitionsTouching } from '../volumes/partitions.js';
@@ -69,7 +70,7 @@ export function vetFormatResize(files: ChainFiles, top: OpenLayer, size: number)
 /** What holds for every format: children and partitions are not ruined unasked. */
 export function vetNewSize(
   files: ChainFiles,
-  top: Source,
+  top: ImageFile,
   disk: Disk,
   size: number,
   options: ResizeOptions,
@@ -96,7 +97,15 @@ export function vetNewSize(
 
 export function applyResize(files: ChainFiles, engine: Engine, top: OpenLayer, size: number): void {
   const oldSize = engine.size;
-  const beside = new FilesBeside(files, top);
+  const beside = new FilesBeside({
+    source: top.source,
+    file: top.file,
+    wrapIo: files.options.wrapIo,
+    notice: (message) => files.notice(message),
+    adopt: (file) => files.adopt(file),
+    // A commit goes on to describe the image.
+    replaced: (file) => (top.file = file),
+  });
   const resize = (): void => {
     const resizing = engine.restructure(() => top.layer.prepareResize?.(size, beside));
     // Before the header shows the new space: a longer parent or an old tail must never be seen there.

@@ -3,15 +3,15 @@ import { fileError } from '../errors.js';
 import type { SnapshotInfo } from '../formats/contract/description.js';
 import { openLayer, withTop } from '../image/chain.js';
 import { refuseIfParent } from '../image/children.js';
+import type { ImageFile } from '../image/image-file.js';
 import { descendantsOf } from '../image/neighbours.js';
-import type { Source } from '../image/source.js';
 import { stampIn } from '../image/stamp.js';
 import { engineOn } from './resize.js';
 import type { ToolOptions } from './tool-options.js';
 
 export type SnapshotChange = 'create' | 'revert' | 'delete';
 
-function snapshotsOf(source: Source): readonly SnapshotInfo[] {
+function snapshotsOf(source: ImageFile): readonly SnapshotInfo[] {
   if (source.description.snapshots) return source.description.snapshots;
   throw fileError(
     'unsupported',
@@ -20,7 +20,7 @@ function snapshotsOf(source: Source): readonly SnapshotInfo[] {
   );
 }
 
-function refuseIfUnderOverlay(source: Source, nameOrId: string): void {
+function refuseIfUnderOverlay(source: ImageFile, nameOrId: string): void {
   const spellings = snapshotsOf(source).flatMap(({ id, name }) =>
     [id, name].includes(nameOrId) ? [id, name] : [],
   );

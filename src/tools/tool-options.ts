@@ -1,6 +1,7 @@
 import type { CheckContext } from '../formats/contract/checkable.js';
+import type { ChainFiles } from '../image/chain-files.js';
+import type { ImageFile } from '../image/image-file.js';
 import type { ImageOptions } from '../image/options.js';
-import type { ChainFiles, Source } from '../image/source.js';
 
 export interface ToolOptions extends ImageOptions {
   /** Called at points where stopping is safe; it throws to stop the work. */
@@ -9,7 +10,7 @@ export interface ToolOptions extends ImageOptions {
 
 export function checkContext(
   files: ChainFiles,
-  source: Source,
+  source: ImageFile,
   options: ToolOptions,
 ): CheckContext {
   return {

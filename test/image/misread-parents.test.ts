@@ -5,7 +5,7 @@ import { readBytes } from '../../src/disk/disk.js';
 import { amendImage } from '../../src/tools/amend.js';
 import { createImage } from '../../src/tools/create.js';
 import { MiB } from '../../src/units.js';
-import { pack } from '../formats/ova/build.js';
+import { pack } from '../machines/ovf/build.js';
 import { thrownBy, withImage, writeBytes } from '../support/disks.js';
 import { tempFolder } from '../support/files.js';
 import { emptyImage } from '../support/guest-disk.js';

@@ -4,6 +4,8 @@ import { gzipSync } from 'node:zlib';
 import { describe, expect, test } from 'vitest';
 import { readBytes } from '../../src/disk/disk.js';
 import { withPinned } from '../../src/host/pinned-path.js';
+import { sourceAt } from '../../src/sources/list.js';
+import { glance } from '../../src/sources/source.js';
 import { commitImage } from '../../src/tools/commit.js';
 import { describeImage } from '../../src/tools/info.js';
 import { createImage } from '../../src/tools/create.js';
@@ -159,6 +161,15 @@ describe('a file that an image names', () => {
       expect(fs.readFileSync(descriptor, 'utf8')).toBe('vetted');
       fs.closeSync(descriptor);
     });
+  });
+
+  test('is refused if it was swapped between being vetted and being opened', () => {
+    const { home, away } = layout();
+    for (const path of [join(home, 'data'), join(away, 'secret')]) fs.writeFileSync(path, 'text');
+    const source = sourceAt(join(home, 'data'));
+    fs.rmSync(join(home, 'data'));
+    fs.symlinkSync(join(away, 'secret'), join(home, 'data'));
+    expect(thrownBy(() => glance(source, () => {})).message).toContain('replaced');
   });
 
   test('may be the 255th of a chain', () => {

@@ -1,7 +1,7 @@
 import * as fs from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { readBytes } from '../../src/disk/disk.js';
-import { isAllZeros } from '../../src/disk/zeros.js';
+import { isAllZeros } from '../../src/zeros.js';
 import { ImgmountError } from '../../src/errors.js';
 import { checkImage } from '../../src/tools/check.js';
 import { modelOf, withImage } from '../support/disks.js';
@@ -129,7 +129,7 @@ describe.each(VARIANTS.filter(({ name }) => name !== 'raw'))('$name', (variant) 
     const layers = withImage(path, { ...variant.options, readOnly: true }, (image) => image.layers);
     const candidates = layers
       .filter(({ format }) => format.name !== 'raw')
-      .flatMap(({ realPaths }) => realPaths);
+      .flatMap(({ origins }) => [...origins].map(({ realPath }) => realPath));
     for (let round = 0; round < 6 * EFFORT; round++) {
       const file = random.pick(candidates);
       const cutSize = Math.floor(fs.statSync(file).size * (0.3 + random.below(700) / 1000));

@@ -66,6 +66,8 @@ export interface Readable {
   readonly entryFile?: string;
   /** Whether the file has this format's signature. Never throws. */
   probe(sample: Sample): boolean;
+  /** Whether its signature is beyond doubt, whatever the guest's bytes at the file's start look like. */
+  isProvenBy?(sample: Sample): boolean;
   /**
    * For a file that is named or stated to be of this format, and has no format's signature at its
    * ends: whether `describe` should look further in. It then refuses a file in which it finds none.

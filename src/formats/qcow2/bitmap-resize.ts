@@ -1,9 +1,9 @@
 // QEMU opens no image in which a bitmap's table has another length than the disk needs, unless the
 // bitmap is marked in use. So the bitmaps must change in the same step as the disk's size.
 
-import { isAllZeros } from '../../disk/zeros.js';
 import { fileError } from '../../errors.js';
 import { formatSize } from '../../units.js';
+import { isAllZeros } from '../../zeros.js';
 import {
   ALL_ONES,
   BITMAP,

@@ -1,8 +1,8 @@
 // Brings the stored refcounts and copied flags into line with a survey. At every point, no count
 // is below its references and no shared cluster is flagged as copied, unless that was so before.
 
-import { isAllZeros } from '../../disk/zeros.js';
 import { fileError, hasCode } from '../../errors.js';
+import { isAllZeros } from '../../zeros.js';
 import { encodePointer, pointersIn, visitL2Table } from './entries.js';
 import { planHeaderRewrite } from './header-rewrite.js';
 import {

@@ -1,9 +1,9 @@
 // Xen's block map: a bit for each block whose bitmap is full. Xen then skips that bitmap, so a
 // clear bit is always safe, and a bit that is wrongly set shows zeros in place of the parent.
-import { isAllZeros } from '../../disk/zeros.js';
 import type { HostFile } from '../../host/host-file.js';
 import { padding, struct, text, u32, u64, u8, type Decoded } from '../../struct.js';
 import { alignUp, SECTOR } from '../../units.js';
+import { isAllZeros } from '../../zeros.js';
 import type { Footers } from './footers.js';
 import { ENTRY_BYTES, type Header } from './header.js';
 

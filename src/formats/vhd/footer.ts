@@ -1,7 +1,17 @@
-import { isAllZeros } from '../../disk/zeros.js';
-import { big64, bytes, padding, struct, text, u16, u32, u64, u8 } from '../../struct.js';
-import type { Decoded } from '../../struct.js';
+import {
+  big64,
+  bytes,
+  padding,
+  struct,
+  text,
+  u16,
+  u32,
+  u64,
+  u8,
+  type Decoded,
+} from '../../struct.js';
 import { SECTOR } from '../../units.js';
+import { isAllZeros } from '../../zeros.js';
 import type { Sample } from '../contract/format.js';
 import { hasRightChecksum } from './checksum.js';
 

@@ -1,9 +1,9 @@
 import { USE_FORMAT_RAW } from '../../advice.js';
 import { firstIndex } from '../../disk/sorted.js';
-import { isAllZeros } from '../../disk/zeros.js';
 import { corrupt, fileError, truncated } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { alignDown, MiB, SECTOR, TiB } from '../../units.js';
+import { isAllZeros } from '../../zeros.js';
 import { withChecksum } from './checksum.js';
 import {
   closesFixedDisk,

@@ -11,7 +11,14 @@ import { create, type SizeDetails } from './create.js';
 import { diskSize } from './disk-size.js';
 import { isEncrypted, refuseIfEncrypted } from './encryption.js';
 import { FixedLayer } from './fixed.js';
-import { DISK_TYPE, endsInZeros, FEATURE, hasFooter } from './footer.js';
+import {
+  closesFixedDisk,
+  lastFooter,
+  DISK_TYPE,
+  endsInZeros,
+  FEATURE,
+  hasFooter,
+} from './footer.js';
 import { Footers } from './footers.js';
 import { readHeader } from './header.js';
 import { parentLink } from './locators.js';
@@ -65,6 +72,7 @@ export const vhd: Readable & Checkable & Creatable & Resizable = {
   extensions: ['.vhd', '.avhd'],
   refusesSparseFiles: true,
   probe: hasFooter,
+  isProvenBy: (sample) => closesFixedDisk(lastFooter(sample)),
   mayHideSignature: endsInZeros,
   describe,
 

@@ -1,8 +1,8 @@
-import { isAllZeros } from '../../disk/zeros.js';
 import { uuidText } from '../../guid.js';
 import type { HostFile } from '../../host/host-file.js';
 import { bytes, padding, struct, u16, u8, type Decoded } from '../../struct.js';
 import { alignUp, KiB, SECTOR } from '../../units.js';
+import { isAllZeros } from '../../zeros.js';
 import type { ParentLink } from '../contract/description.js';
 import { XEN, type FooterFields } from './footer.js';
 import { LOCATOR, LOCATOR_COUNT, type Header } from './header.js';

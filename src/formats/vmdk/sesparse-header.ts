@@ -1,8 +1,8 @@
-import { isAllZeros } from '../../disk/zeros.js';
 import { corrupt, fileError } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { big64, bytes, struct, u64 } from '../../struct.js';
 import { SECTOR } from '../../units.js';
+import { isAllZeros } from '../../zeros.js';
 import { notThisKind, unknownFeature } from './hosted-header.js';
 
 /** Sizes and offsets count sectors. */

@@ -1,10 +1,10 @@
 import { decompress } from '../../disk/codecs.js';
 import type { CompressedCluster, Run } from '../../disk/driver.js';
 import type { TableCache } from '../../disk/table-cache.js';
-import { isAllZeros } from '../../disk/zeros.js';
 import { corrupt, fileError, hasCode, messageOf } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { alignDown, KiB, MiB, SECTOR } from '../../units.js';
+import { isAllZeros } from '../../zeros.js';
 import type { Findings, GuestRange } from '../contract/findings.js';
 import { ClosedExtent } from './closed-extent.js';
 import { ENTRY_BYTES } from './geometry.js';

@@ -1,6 +1,6 @@
 import { Regions } from '../../disk/host-layout.js';
-import { isAllZeros } from '../../disk/zeros.js';
 import { KiB, SECTOR } from '../../units.js';
+import { isAllZeros } from '../../zeros.js';
 import { Findings, type GuestRange } from '../contract/findings.js';
 import { SpaceCensus } from '../shared/space-census.js';
 import { ENTRY_BYTES } from './geometry.js';

@@ -1,8 +1,8 @@
 import { scanTable } from '../../disk/table-scan.js';
 import { TailSpace } from '../../disk/tail-space.js';
-import { isAllZeros } from '../../disk/zeros.js';
 import type { HostFile } from '../../host/host-file.js';
 import { alignUp, SECTOR } from '../../units.js';
+import { isAllZeros } from '../../zeros.js';
 import { ENTRY_BYTES, LARGEST_FILE, type SparseKind } from './geometry.js';
 import { ABSENT, encodeEntries, PRIMARY, type GrainTables } from './grain-tables.js';
 import { forEachGrain, tablePairs, type Survey } from './survey.js';

@@ -1,10 +1,10 @@
 import { crc32 } from 'node:zlib';
 import { readBytes, type Disk } from '../../disk/disk.js';
-import { isAllZeros } from '../../disk/zeros.js';
 import { causeOf, hasCode } from '../../errors.js';
 import { guidText } from '../../guid.js';
 import { bytes, padding, struct, text, u32, u64 } from '../../struct.js';
 import { MiB } from '../../units.js';
+import { isAllZeros } from '../../zeros.js';
 import type { Partition } from '../partitions.js';
 import type { VolumeContext } from '../volume.js';
 

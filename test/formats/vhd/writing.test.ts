@@ -111,7 +111,7 @@ test('barriers are paid for each batch of blocks, not for each block', () => {
   const recorder = new Recorder(join(path, '..'));
   withImage(path, { wrapIo: recorder.wrapIo }, (disk) => {
     for (let index = 0; index < 100; index++) writeBytes(disk, index * BLOCK, DATA);
-    expect(recorder.log.filter(({ call }) => call === 'sync')).toHaveLength(3 * 2);
+    expect(recorder.log.filter(({ call }) => call === 'sync')).toHaveLength(1 + 3 * 2);
   });
 });
 

@@ -2,8 +2,8 @@ import * as fs from 'node:fs';
 import { dirname, join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { vhd } from '../../../src/formats/vhd/index.js';
-import { glance } from '../../../src/image/neighbours.js';
-import { withPinned } from '../../../src/host/pinned-path.js';
+import { sourceAt } from '../../../src/sources/list.js';
+import { glance } from '../../../src/sources/source.js';
 import { checkImage } from '../../../src/tools/check.js';
 import { commitImage } from '../../../src/tools/commit.js';
 import { describeImage } from '../../../src/tools/info.js';
@@ -60,8 +60,7 @@ const dynamic = (options = {}) =>
   buildXen(inNewFolder(), { size: MiB, writes: WRITES, ...options });
 const bytesOf = (model) => model.read(0, model.size);
 const refusal = (path) => thrownBy(() => withImage(path, { readOnly: true }, () => {}));
-const isBase = (path) =>
-  withPinned(path, (pinned) => glance(pinned, (file) => vhd.describe(file).isBase));
+const isBase = (path) => glance(sourceAt(path), (file) => vhd.describe(file).isBase);
 
 function child(options = {}) {
   const parent = buildFixed(inNewFolder('base.vhd'), new Random('base').bytes(MiB));

@@ -171,7 +171,12 @@ test('convert flattens a chain, and keeps its sector size', async () => {
 test.each([
   [{}, []],
   [{ subformat: 'fixed' }, []],
-  [{ logical_sector_size: '4096' }, [expect.stringMatching(/4096 bytes, but QEMU does not/)]],
+  [
+    { logical_sector_size: '4096' },
+    [/4096 bytes, but QEMU does not/, /512-byte sectors, but the copy has 4096/].map((text) =>
+      expect.stringMatching(text),
+    ),
+  ],
 ])('7-Zip reads what convert and resize make with %o', async (formatOptions, told) => {
   const { path, model } = base();
   const output = join(memoryFolder(), 'flat.vhdx');

@@ -117,8 +117,10 @@ describe('the CID', () => {
       [0, 1].forEach((at) => writeBytes(disk, at, DATA.subarray(0, 9))),
     );
     expect(log.map((entry) => `${entry.call} ${entry.path === path ? 'id' : 'data'}`)).toEqual([
+      'sync id',
       'write id',
       'sync id',
+      'sync data',
       'write data',
       'write data',
       'sync data',

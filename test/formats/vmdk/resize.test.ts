@@ -333,8 +333,8 @@ describe('a split disk', () => {
     };
     resizeImage(path, { to: 2 * SPLIT + MiB }, { wrapIo });
     const lastCalls = new Map(recorder.log.map((entry) => [entry.path, entry.call]));
-    // The old descriptor, two extents and the new descriptor.
-    expect([...lastCalls.values()]).toEqual(Array(4).fill('sync'));
+    // The old descriptor, the old and two new extents, and the new descriptor.
+    expect([...lastCalls.values()]).toEqual(Array(5).fill('sync'));
     expect(fs.statSync(path).ino).not.toBe(ino);
     expectImage(path, model.resized(2 * SPLIT + MiB));
   });

@@ -1,17 +1,14 @@
 import { randomBytes } from 'node:crypto';
 import * as fs from 'node:fs';
-import { basename, dirname, join, relative } from 'node:path';
-import { add, say } from '../advice.js';
-import { errnoOf, fileError, runAll } from '../errors.js';
-import { isUtf8Name } from '../file-names.js';
-import type { NewParent } from '../formats/contract/layer.js';
-import { spellPath } from '../formats/shared/qemu-names.js';
-import { onHost } from '../host/host-error.js';
-import type { HostFile } from '../host/host-file.js';
-import { createHostFile, openHostFile, syncFolder, type IoWrapper } from '../host/open-file.js';
-import { hostPath, isAtOrUnder, realPathOf } from '../host/paths.js';
-import { withPinned } from '../host/pinned-path.js';
-import type { Layers } from './chain.js';
+import { basename, dirname, join } from 'node:path';
+import { add, say } from '../../advice.js';
+import { errnoOf, fileError, runAll } from '../../errors.js';
+import { isUtf8Name } from '../../file-names.js';
+import { onHost } from '../../host/host-error.js';
+import type { HostFile } from '../../host/host-file.js';
+import { createHostFile, openHostFile, syncFolder, type IoWrapper } from '../../host/open-file.js';
+import { hostPath } from '../../host/paths.js';
+import { withPinned } from '../../host/pinned-path.js';
 
 /**
  * The files of an image that is being made. They are built in a hidden folder beside their
@@ -126,31 +123,4 @@ export class NewImage {
     // Fails if something has it open as an image.
     withPinned(path, (pinned) => openHostFile(pinned, { writable: true, lock: 'take' })).close();
   }
-}
-
-function whyQemuMisreads([parent, ...ancestors]: Layers): string | undefined {
-  if (parent.archived) return 'a disk inside an archive';
-  if (parent.snapshot !== undefined) return 'an internal snapshot';
-  const orphaned = [parent, ...ancestors].find(
-    ({ description }) => description.parent?.unseenByQemu,
-  );
-  return orphaned && `a chain in which QEMU misses the parent of ${orphaned.path}`;
-}
-
-/** How a child at `childPath` should record its chain: relatively if the parent lies near. */
-export function newParentLink(childPath: string, chain: Layers): NewParent {
-  const [parent] = chain;
-  const { realPath } = parent;
-  const folder = onHost(childPath, 'create it', () => realPathOf(dirname(childPath)));
-  const near = isAtOrUnder(realPath, folder) || dirname(realPath) === dirname(folder);
-  const relativePath = relative(folder, realPath);
-  return {
-    name: spellPath(near ? relativePath : realPath),
-    absolutePath: realPath,
-    relativePath,
-    modifiedMs: onHost(realPath, 'inspect it', () => fs.statSync(hostPath(realPath))).mtimeMs,
-    misreadByQemu: whyQemuMisreads(chain),
-    format: parent.archived ? undefined : parent.format.name,
-    description: { ...parent.description, size: parent.layer.size },
-  };
 }

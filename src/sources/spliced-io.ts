@@ -1,6 +1,6 @@
-import type { FileIo } from './file-io.js';
-import type { HostFile } from './host-file.js';
-import { systemError } from './libc.js';
+import type { FileIo } from '../host/file-io.js';
+import type { HostFile } from '../host/host-file.js';
+import { systemError } from '../host/libc.js';
 
 export interface Piece {
   readonly hostOffset: number;

@@ -1,10 +1,10 @@
-import { posix } from 'node:path';
-import { isAllZeros } from '../disk/zeros.js';
-import { fileError, type ImgmountError } from '../errors.js';
-import type { HostFile } from '../host/host-file.js';
-import type { Piece } from '../host/spliced-io.js';
-import { bytes, padding, struct, text, u8, type Decoded } from '../struct.js';
-import { alignUp, formatSize, MiB } from '../units.js';
+import type { ImgmountError } from '../../errors.js';
+import type { HostFile } from '../../host/host-file.js';
+import { bytes, padding, struct, text, u8, type Decoded } from '../../struct.js';
+import { alignUp, formatSize, MiB } from '../../units.js';
+import { isAllZeros } from '../../zeros.js';
+import { cutOff, damaged, tidyName, type Listing, type Member } from '../archive.js';
+import type { Piece } from '../spliced-io.js';
 
 const RECORD_BYTES = 512;
 
@@ -43,18 +43,6 @@ const MOST_RECORDS = 2 ** 15;
 const MOST_EXTENSION_BYTES = 8 * MiB;
 const LONGEST_NAME = 4096;
 
-export interface TarMember extends Piece {
-  /** Its holes are left out, so its stored bytes are not its content. */
-  readonly sparse: boolean;
-}
-
-export interface TarListing {
-  /** The files, by tidied name, in order. As when unpacking, the last of one name wins. */
-  readonly members: ReadonlyMap<string, TarMember>;
-  /** Without the mark of its end, an archive may have been cut off between two members. */
-  readonly ended: boolean;
-}
-
 /** What extension records say of the member that follows them. */
 type Overrides = Map<string, string>;
 
@@ -63,28 +51,8 @@ export function startsAsTar(head: Buffer): boolean {
   return head.toString('latin1', magic, magic + MAGIC.length) === MAGIC;
 }
 
-export function tidyName(name: string): string {
-  return posix.normalize(`/${name}`).slice(1);
-}
-
-export function cutOff(archive: HostFile, what: string): ImgmountError {
-  return fileError(
-    'truncated',
-    archive,
-    `the archive is truncated: ${what}. Copy or download it again.`,
-  );
-}
-
-export function damaged(archive: HostFile, cause: string): ImgmountError {
-  return fileError(
-    'corrupt',
-    archive,
-    `${cause}. Copy or download it again, or unpack it with tar and open its disk.`,
-  );
-}
-
-/** Reads every header, and none of the data. */
-export function listTar(archive: HostFile): TarListing {
+/** Reads every header, and none of the data. As when unpacking, the last of one name wins. */
+export function listTar(archive: HostFile): Listing {
   return new TarWalk(archive).list();
 }
 
@@ -95,9 +63,9 @@ class TarWalk {
 
   constructor(private readonly archive: HostFile) {}
 
-  list(): TarListing {
+  list(): Listing {
     const { archive } = this;
-    const members = new Map<string, TarMember>();
+    const members = new Map<string, Member>();
     let overrides: Overrides = new Map();
     while (this.offset < archive.size || overrides.size > 0) {
       const record = this.nextRecord();
@@ -119,7 +87,10 @@ class TarWalk {
       const member =
         type === TYPE.hardLink
           ? members.get(this.nameOf(overrides.get('linkpath') ?? untilNul(header.linkName)))
-          : (sparse || PLAIN_TYPES.includes(type)) && { ...data, sparse };
+          : (sparse || PLAIN_TYPES.includes(type)) && {
+              ...data,
+              encoding: sparse ? "in tar's sparse form" : undefined,
+            };
       if (member) members.set(name, member);
       else members.delete(name);
       overrides = new Map();

@@ -1,9 +1,9 @@
 import { createRequire } from 'node:module';
 import type * as FastXml from 'fast-xml-parser';
-import { messageOf } from '../errors.js';
-import type { HostFile } from '../host/host-file.js';
-import { formatSize, KiB, MiB } from '../units.js';
-import { damaged } from './tar.js';
+import { messageOf } from '../../errors.js';
+import type { HostFile } from '../../host/host-file.js';
+import { damaged } from '../../sources/archive.js';
+import { formatSize, KiB, MiB } from '../../units.js';
 
 /** A file in an OVF's `References`. */
 export interface OvfFile {

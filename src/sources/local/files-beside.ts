@@ -1,14 +1,13 @@
 import { randomBytes } from 'node:crypto';
 import * as fs from 'node:fs';
 import { basename, dirname, join } from 'node:path';
-import { errnoOf, runAll } from '../errors.js';
-import type { ResizeFiles } from '../formats/contract/layer.js';
-import { onHost } from '../host/host-error.js';
-import type { HostFile } from '../host/host-file.js';
-import { createHostFile, syncFolder, syncTimes } from '../host/open-file.js';
-import { hostPath } from '../host/paths.js';
-import { foldersOf, placesFor, type Listings } from './places.js';
-import type { ChainFiles, Source } from './source.js';
+import { errnoOf, runAll } from '../../errors.js';
+import { onHost } from '../../host/host-error.js';
+import type { HostFile } from '../../host/host-file.js';
+import { createHostFile, syncFolder, syncTimes, type IoWrapper } from '../../host/open-file.js';
+import { hostPath } from '../../host/paths.js';
+import { candidatesIn } from '../names.js';
+import type { Source } from '../source.js';
 
 /** A new file is private until it has the image's owner and permissions. */
 const PRIVATE_MODE = 0o600;
@@ -17,28 +16,35 @@ const SAME_OWNER = -1;
 /** How a filesystem says that it has no owners or modes, or that we may not give them. */
 const REFUSALS = ['EPERM', 'EINVAL', 'ENOSYS', 'ENOTSUP', 'EOPNOTSUPP'];
 
+/** The open image that is being resized. */
+export interface Resized {
+  readonly source: Source;
+  readonly file: HostFile;
+  readonly wrapIo: IoWrapper | undefined;
+  notice(message: string): void;
+  /** Takes over a file that is to replace the image's own, and closes it in the end. */
+  adopt(file: HostFile): void;
+  replaced(file: HostFile): void;
+}
+
 /** The files that one resize makes beside an image. */
-export class FilesBeside implements ResizeFiles {
+export class FilesBeside {
   private readonly folder: string;
-  private readonly listings: Listings = new Map();
   /** What was made here, and is no part of the image yet. */
   private unused: string[] = [];
 
-  constructor(
-    private readonly chain: ChainFiles,
-    private readonly image: Source,
-  ) {
-    this.folder = dirname(image.realPath);
+  constructor(private readonly image: Resized) {
+    this.folder = dirname(image.source.realPath);
   }
 
   isTaken(name: string): boolean {
-    const { image } = this;
+    const { places } = this.image.source;
     // A link that leads nowhere has a name too.
     const isListed = (folder: string): boolean =>
       onHost(join(folder, name), 'create it', () =>
         Boolean(fs.lstatSync(hostPath(join(folder, name)), { throwIfNoEntry: false })),
       );
-    return foldersOf(image).some(isListed) || !placesFor(image, name, this.listings).next().done;
+    return places.some(({ path }) => isListed(path)) || !candidatesIn(places, name).next().done;
   }
 
   addPart(name: string, fill: (file: HostFile) => void): void {
@@ -48,20 +54,19 @@ export class FilesBeside implements ResizeFiles {
   }
 
   replaceOwnFile(content: Buffer): HostFile {
-    const { image, chain, folder } = this;
+    const { image, folder } = this;
     const draft = join(folder, `.imgmount-${randomBytes(6).toString('hex')}.partial`);
-    const file = this.create(draft, image.path);
+    const file = this.create(draft, image.source.path);
     // The old file stays open too, so that the name is locked at every moment.
-    chain.adopt(file);
+    image.adopt(file);
     this.complete(file, draft, () => file.writeBytes(0, content));
     // The parts' names first: the new content must never be seen without them.
     syncFolder(folder);
-    onHost(image.path, 'replace it', () =>
-      fs.renameSync(hostPath(draft), hostPath(image.realPath)),
+    onHost(image.source.path, 'replace it', () =>
+      fs.renameSync(hostPath(draft), hostPath(image.source.realPath)),
     );
     this.unused = [];
-    // A commit goes on to describe the image.
-    Object.assign(image, { file });
+    image.replaced(file);
     syncFolder(folder);
     return file;
   }
@@ -72,7 +77,7 @@ export class FilesBeside implements ResizeFiles {
   }
 
   private create(path: string, name: string): HostFile {
-    const { wrapIo } = this.chain.options;
+    const { wrapIo } = this.image;
     const file = createHostFile(path, { name, wrapIo, mode: PRIVATE_MODE, lock: true });
     this.unused.push(path);
     return file;
@@ -93,8 +98,8 @@ export class FilesBeside implements ResizeFiles {
     unlessRefused(() => fs.fchownSync(descriptor, uid, gid));
     const made = fs.fstatSync(descriptor);
     if (made.uid === uid && made.gid === gid) return;
-    this.chain.notice(
-      `${this.image.path}: its new files could not be given its owner (${uid}:${gid}). ` +
+    this.image.notice(
+      `${this.image.source.path}: its new files could not be given its owner (${uid}:${gid}). ` +
         'If the hypervisor cannot open them, set that with chown.',
     );
   }

@@ -1,0 +1,224 @@
+import { basename, dirname } from 'node:path';
+import {
+  add,
+  another,
+  given,
+  say,
+  USE_OVERLAY,
+  USE_READ_ONLY,
+  USE_SALVAGE,
+  type Remedy,
+  type Sentence,
+} from '../advice.js';
+import { TableCache } from '../disk/table-cache.js';
+import { corrupt, fileError, hasCode, runAll, withRemedies } from '../errors.js';
+import type { OpenContext, PartOptions } from '../formats/contract/format.js';
+import { DescriptorPool } from '../host/descriptor-pool.js';
+import type { HostFile } from '../host/host-file.js';
+import { isLockedByWriter } from '../host/locks.js';
+import type { OpenFileOptions } from '../host/open-file.js';
+import { shellQuote } from '../printable.js';
+import { candidatesIn, lastComponent, lookedIn } from '../sources/names.js';
+import { glance, type Located, type Source } from '../sources/source.js';
+import { Gate } from './gate.js';
+import { identify, respectOwner, type ImageFile, type Selection } from './image-file.js';
+import { Notices } from './notices.js';
+import type { ImageOptions } from './options.js';
+import { sampleOf } from './probe.js';
+
+/** The files that one chain has open, and what its layers share. */
+export class ChainFiles {
+  readonly tableCache: TableCache;
+  readonly gate: Gate;
+  private readonly pool = new DescriptorPool();
+  private readonly open = new Map<string, { file: HostFile; partOf?: ImageFile }>();
+  private readonly respelled = new Set<HostFile>();
+  private readonly notices: Notices;
+
+  constructor(
+    home: Located,
+    readonly options: ImageOptions,
+  ) {
+    this.notices = options.notices ?? new Notices(options);
+    this.gate = new Gate(dirname(home.realPath), options);
+    this.tableCache = new TableCache(options.tableCacheBytes);
+  }
+
+  notice(cause: Sentence, ...remedies: Remedy[]): void {
+    this.notices.tell(cause, ...remedies);
+  }
+
+  /** Under `ignoreParentId`, what hears of a base that has changed. */
+  get toleratingChange(): ((notice: string) => void) | undefined {
+    return this.options.ignoreParentId ? (message) => this.notice(message) : undefined;
+  }
+
+  holds(source: Source): boolean {
+    return this.open.has(source.identity);
+  }
+
+  /** Opens, locks and identifies an image that is allowed already. */
+  addImage(
+    entry: Source,
+    selection: Selection,
+    traits: Pick<ImageFile, 'named' | 'outside' | 'writable'>,
+  ): ImageFile {
+    const identified = identify(entry, this.add(entry, traits.writable), selection);
+    const { source, file, format } = identified;
+    this.open.set(source.identity, { file });
+    if (file.writable) respectOwner(file, format);
+    const { path, realPath } = entry;
+    return { ...identified, ...traits, entry, path, realPath, origins: new Set([entry.origin]) };
+  }
+
+  /** Throws `read-only` if it cannot be written. */
+  private add(source: Source, writable: boolean, partOf?: ImageFile): HostFile {
+    if (writable) {
+      const reason = source.whyNotWritable();
+      if (reason) throw cannotWrite(source, reason);
+      refuseIfVmwareLocked(source);
+    }
+    const file = openLocked(source, {
+      writable,
+      lock: this.options.forceShare ? 'share' : 'take',
+      // An image's own file stays open, and with it the lock that stands for the whole image.
+      pool: partOf && source.kind === 'file' ? this.pool : undefined,
+      wrapIo: this.options.wrapIo,
+      onUnlocked: () => {
+        if (writable && !partOf)
+          this.notice(
+            `${source.path}: it cannot be locked here. Make sure that nothing else uses it.`,
+          );
+      },
+    });
+    this.open.set(source.identity, { file, partOf });
+    return file;
+  }
+
+  /** Takes over a file that has no name. */
+  adopt(file: HostFile): void {
+    this.open.set(file.path, { file });
+  }
+
+  contextFor(image: ImageFile, extra: Partial<OpenContext> = {}): OpenContext {
+    return {
+      writable: image.writable,
+      tableCache: this.tableCache,
+      keys: this.options.keys,
+      salvage: this.options.salvage,
+      hasNeighbour: (name) => image.source.places.some((place) => place.find(name)),
+      openPart: (name, options = {}) => this.openPart(image, name, options),
+      notice: (...words) => this.notice(...words),
+      ...extra,
+    };
+  }
+
+  syncAll(): void {
+    for (const { file } of this.open.values()) file.sync();
+  }
+
+  close(): void {
+    const files = [...this.open.values()];
+    this.open.clear();
+    this.pool.close();
+    runAll(
+      files.map(
+        ({ file }) =>
+          () =>
+            file.close(),
+      ),
+    );
+  }
+
+  private openPart(image: ImageFile, name: string, options: PartOptions): HostFile {
+    const { places } = image.source;
+    const [found] = candidatesIn(places, name);
+    if (!found)
+      throw fileError(
+        'not-found',
+        image,
+        `its data file ${name} is missing (looked in ${lookedIn(places)}).`,
+        "Copy it there from the VM's folder.",
+        USE_SALVAGE,
+      );
+    const isRespelled = !found.exact && lastComponent(name) !== basename(found.path);
+    if (isRespelled && !this.respelled.has(image.file)) {
+      this.respelled.add(image.file);
+      this.notice(`${image.path}: using ${found.path} for ${name}.`);
+    }
+    return this.admitPart(image, found.source(), options);
+  }
+
+  private admitPart(image: ImageFile, target: Source, options: PartOptions): HostFile {
+    const hasHeader = (): boolean => options.hasHeader?.(glance(target, sampleOf)) ?? false;
+    this.gate.admit({ from: image, role: 'part', target, hasHeader });
+    const writable = image.file.writable && !options.readOnly;
+    const known = this.open.get(target.identity);
+    if (!known) {
+      image.origins.add(target.origin);
+      return this.add(target, writable, image);
+    }
+    // Layers may share a file that none of them writes, such as a flat extent.
+    const sharable =
+      known.partOf?.file === image.file || (known.partOf && !writable && !known.file.writable);
+    if (!sharable)
+      throw corrupt(image, `it names ${target.path}, which the chain uses for something else`);
+    if (!writable || known.file.writable) return known.file;
+    throw fileError(
+      'read-only',
+      image,
+      `it names ${target.path} both as read-only and as writable.`,
+      USE_OVERLAY,
+    );
+  }
+}
+
+export function cannotWrite(file: { readonly path: string }, reason: string): Error {
+  return fileError(
+    'read-only',
+    file,
+    reason,
+    USE_OVERLAY,
+    say`The file of ${given('overlay')} must be one that you can write.`,
+    say`To get a copy that can be written, run ${another('convert')}.`,
+  );
+}
+
+function openLocked(source: Source, options: OpenFileOptions): HostFile {
+  try {
+    return source.open(options);
+  } catch (error) {
+    if (!hasCode(error, 'in-use')) throw error;
+    const readAnyway = say`To read it while it changes, use ${add('forceShare')}.`;
+    throw withRemedies(error, isLockedByWriter(error) ? readAnyway : USE_READ_ONLY);
+  }
+}
+
+function refuseIfVmwareLocked({ path, realPath, places }: Source): void {
+  const lock = [basename(path), realPath]
+    .map((name) => places[0].find(`${name}.lck`))
+    .find(Boolean);
+  if (lock === undefined) return;
+  throw fileError(
+    'in-use',
+    path,
+    `VMware's lock ${lock} lies beside it, so its VM may be running.`,
+    'Shut the VM down first.',
+    USE_READ_ONLY,
+    USE_OVERLAY,
+    `If it is not running, remove the lock: rm -r ${shellQuote(lock)}`,
+  );
+}
+
+/** For reading an image on its own, which then can have no parts. */
+export function contextWithoutFiles(file: HostFile): OpenContext {
+  return {
+    writable: false,
+    tableCache: new TableCache(),
+    notice: () => undefined,
+    hasNeighbour: () => false,
+    openPart(name) {
+      throw fileError('unsupported', file, `it needs the further file ${name}.`);
+    },
+  };
+}

@@ -1,0 +1,33 @@
+import { dirname, relative } from 'node:path';
+import type { NewParent } from '../formats/contract/layer.js';
+import { spellPath } from '../formats/shared/qemu-names.js';
+import { onHost } from '../host/host-error.js';
+import { isAtOrUnder, realPathOf } from '../host/paths.js';
+import type { Layers } from './chain.js';
+
+function whyQemuMisreads([parent, ...ancestors]: Layers): string | undefined {
+  if (parent.choice) return 'a disk inside an archive';
+  if (parent.snapshot !== undefined) return 'an internal snapshot';
+  const orphaned = [parent, ...ancestors].find(
+    ({ description }) => description.parent?.unseenByQemu,
+  );
+  return orphaned && `a chain in which QEMU misses the parent of ${orphaned.path}`;
+}
+
+/** How a child at `childPath` should record its chain: relatively if the parent lies near. */
+export function newParentLink(childPath: string, chain: Layers): NewParent {
+  const [parent] = chain;
+  const { realPath } = parent;
+  const folder = onHost(childPath, 'create it', () => realPathOf(dirname(childPath)));
+  const near = isAtOrUnder(realPath, folder) || dirname(realPath) === dirname(folder);
+  const relativePath = relative(folder, realPath);
+  return {
+    name: spellPath(near ? relativePath : realPath),
+    absolutePath: realPath,
+    relativePath,
+    modifiedMs: Number(parent.entry.version().modifiedNanoseconds / 1_000_000n),
+    misreadByQemu: whyQemuMisreads(chain),
+    format: parent.choice ? undefined : parent.format.name,
+    description: { ...parent.description, size: parent.layer.size },
+  };
+}

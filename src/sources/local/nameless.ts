@@ -1,0 +1,34 @@
+import { randomBytes } from 'node:crypto';
+import * as fs from 'node:fs';
+import { join } from 'node:path';
+import { fileError, hasCode } from '../../errors.js';
+import { HostFile } from '../../host/host-file.js';
+import { createHostFile, type IoWrapper } from '../../host/open-file.js';
+import { hostPath, ifPresent } from '../../host/paths.js';
+
+const MEMORY_FILESYSTEMS = [0x01021994, 0x858458f6]; // tmpfs and ramfs
+
+/** A new file on disk with no name, so that nothing is left of it however the process ends. */
+export function createNameless(purpose: string, wrapIo?: IoWrapper): HostFile {
+  // Not beside the image: even a short-lived name would change an evidence folder's time.
+  const folders = [process.env.TMPDIR, '/var/tmp', '/tmp', process.env.HOME];
+  for (const folder of folders) {
+    const type = folder && ifPresent(() => fs.statfsSync(hostPath(folder)).type);
+    if (!folder || type === undefined || MEMORY_FILESYSTEMS.includes(Number(type))) continue;
+    const path = join(folder, `.imgmount-${randomBytes(6).toString('hex')}`);
+    try {
+      const name = `(${purpose} in ${folder})`;
+      const file = createHostFile(path, { name, wrapIo, throwaway: true, mode: 0o600 });
+      fs.unlinkSync(hostPath(path));
+      return file;
+    } catch (error) {
+      if (!hasCode(error, 'permission', 'read-only', 'no-space')) throw error;
+    }
+  }
+  throw fileError(
+    'io',
+    `(${purpose})`,
+    'no folder on disk can hold it.',
+    'Set TMPDIR to one that is not a tmpfs.',
+  );
+}

@@ -1,0 +1,85 @@
+import { HostFile } from '../host/host-file.js';
+import type { OpenFileOptions } from '../host/open-file.js';
+
+export interface Located {
+  /** As it was named, for messages. */
+  readonly path: string;
+  /** With links resolved. */
+  readonly realPath: string;
+}
+
+/** What a source is like at one moment. */
+export interface Version {
+  readonly bytes: number;
+  readonly modifiedNanoseconds: bigint;
+  /** The room that it takes. */
+  readonly usedBytes: number;
+  readonly mode: number;
+  readonly gid: number;
+}
+
+/** Where some bytes come from. Holding one keeps nothing open. */
+export interface Source extends Located {
+  readonly kind: 'file' | 'device' | 'folder' | 'other';
+  /** Equal for two names of one file. */
+  readonly identity: string;
+  /** What stores it: the archive that it lies in, or else itself. */
+  readonly origin: Source;
+  /** Where the names that it holds count from, best first. */
+  readonly places: readonly [Place, ...Place[]];
+  /** The lengths of the numbered pieces that it is joined from, if it is. */
+  readonly pieces?: readonly number[];
+
+  version(): Version;
+  /** Makes `version` durable, after the source was written. */
+  flushVersion?(): void;
+  whyNotWritable(): string | undefined;
+  /** Opens the very file that `realPath` and `identity` describe, or throws. */
+  open(options: OpenFileOptions): HostFile;
+}
+
+/** A folder, on the host or in something else. Paths count from it, and may hold `..`. */
+export interface Place {
+  readonly path: string;
+  /** No path leads out of what it is part of, so none needs the gate. */
+  readonly isSealed: boolean;
+  /** False if files may be missing because it was cut off. */
+  readonly isComplete: boolean;
+
+  /** The names directly in it, sorted, as far as they can be listed. */
+  names(): readonly string[];
+  /** The `Source.path` of what a path leads to, if anything. */
+  find(path: string): string | undefined;
+  /** Throws, with the reason, if nothing is there. */
+  at(path: string): Source;
+  folder(path: string): Place;
+  /** The error for something that should be here. */
+  missing(what: string): Error;
+}
+
+/** The top folder of an archive. Its sources are valid while the archive is open. */
+export interface Container extends Place {
+  /** The path of every file, in the archive's order. */
+  readonly files: readonly string[];
+}
+
+/** One way of reaching bytes: by an address, or by looking into another source. */
+export interface SourceKind {
+  /** Undefined if the address is not of this kind. */
+  at?(address: string): Source | undefined;
+  readonly container?: {
+    /** Whether a file that starts like this is one. Never throws. */
+    probe(head: Buffer): boolean;
+    open(source: Source, file: HostFile): Container;
+  };
+}
+
+/** Reads a source without locking it, and closes it again. */
+export function glance<Result>(source: Source, look: (file: HostFile) => Result): Result {
+  const file = source.open({ writable: false, lock: 'none' });
+  try {
+    return look(file);
+  } finally {
+    file.close();
+  }
+}

@@ -1,0 +1,10 @@
+import { containerOf } from '../archive.js';
+import type { SourceKind } from '../source.js';
+import { listTar, startsAsTar } from './listing.js';
+
+export const tar: SourceKind = {
+  container: {
+    probe: startsAsTar,
+    open: (source, file) => containerOf(source, file, listTar(file)),
+  },
+};
