@@ -1,42 +1,61 @@
 // Whatever is exported here stays for ever. docs/library.md describes it, and a test pins the list.
 import { faceOf } from './advice.js';
+import { withKeychain } from './crypto/given-keys.js';
 import { mountInBackground } from './daemon/launch.js';
 import { unmountImage } from './daemon/unmount.js';
 import { ImgmountError } from './errors.js';
-import { openImage } from './image/open-image.js';
 import { mountOptionsFrom, openOptionsFrom, pathFrom } from './library/arguments.js';
 import { reworded, speaking } from './library/face.js';
 import { OpenDisk } from './library/open-disk.js';
+import { OpenGuest } from './library/open-guest.js';
 import type { Disk, Mount, MountOptions, OpenOptions } from './library/types.js';
 import { partitionInfo } from './tools/contents-info.js';
 import type { ImageInfo, PartitionInfo } from './tools/info-report.js';
 import { describeImage } from './tools/info.js';
-import { readContents } from './volumes/contents.js';
+import { volumeInfos, volumeNamed } from './volumes/report.js';
+import type { VolumeInfo } from './volumes/volume-info.js';
 
 export { ImgmountError };
 export type { ErrorCode } from './errors.js';
 export type { Disk, Extent, Mount, MountOptions, OpenOptions } from './library/types.js';
-export type { ImageInfo, PartitionInfo };
+export type { ImageInfo, PartitionInfo, VolumeInfo };
 
 /** Opens an image with its parents, read-write unless `readOnly`, and locks it. */
 export function open(path: string, options: OpenOptions = {}): Disk {
   const checked = openOptionsFrom(options);
-  const image = speaking(checked.face, () => openImage(pathFrom(path, 'the image'), checked));
-  return new OpenDisk(image, checked);
+  return speaking(
+    checked.face,
+    () => new OpenDisk(new OpenGuest(pathFrom(path, 'the image'), checked)),
+  );
 }
 
 /** What `imgmount info --json` prints. A broken chain is a `problem`, not an error. */
 export function describe(path: string, options: OpenOptions = {}): ImageInfo {
   const checked = openOptionsFrom(options);
-  return speaking(checked.face, () => describeImage(pathFrom(path, 'the image'), checked));
+  return speaking(checked.face, () =>
+    describeImage(pathFrom(path, 'the image'), withKeychain(checked)),
+  );
 }
 
-/** The MBR or GPT partitions of a disk from `open`; none if its table is missing or damaged. */
+/** The partitions of a disk from `open`; none if its table is missing or damaged. */
 export function partitions(disk: Disk): PartitionInfo[] {
-  if (!(disk instanceof OpenDisk))
-    throw new ImgmountError('invalid-argument', 'partitions() takes a disk from open().');
-  const image = OpenDisk.imageOf(disk);
-  return readContents(image.engine).partitions.map(partitionInfo);
+  return OpenDisk.withGuest(disk, 'partitions', ({ contents }) =>
+    contents.partitions.map(partitionInfo),
+  );
+}
+
+/** The disks that `open` opened, and all that they hold, as they were at the first such call. */
+export function volumes(disk: Disk): VolumeInfo[] {
+  return OpenDisk.withGuest(disk, 'volumes', ({ tree, face }) => volumeInfos(tree, face));
+}
+
+/** One of `volumes`, by its name or alias. It is usable until it or `disk` is closed. */
+export function openVolume(disk: Disk, name: string): Disk {
+  return OpenDisk.withGuest(disk, 'openVolume', (guest) => {
+    const infos = volumeInfos(guest.tree, guest.face);
+    const index = infos.indexOf(volumeNamed(guest.path, infos, String(name)));
+    return new OpenDisk(guest, guest.tree.volumes[index]?.disk);
+  });
 }
 
 /** Resolves when the raw file is usable. Its daemon is a process of its own, and outlives this one. */
@@ -54,8 +73,8 @@ export async function mount(
   ).catch((error: unknown) => {
     throw reworded(error, rest.face);
   });
-  const { path, partitionPaths, readOnly } = mounted;
-  return { mountpoint: mounted.mountpoint, path, partitionPaths, readOnly };
+  const { path, partitionPaths, volumePaths, readOnly } = mounted;
+  return { mountpoint: mounted.mountpoint, path, partitionPaths, volumePaths, readOnly };
 }
 
 /** Resolves when the image is flushed, closed and unlocked. */

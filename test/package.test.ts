@@ -118,8 +118,10 @@ describe('the library', () => {
       'describe',
       'mount',
       'open',
+      'openVolume',
       'partitions',
       'unmount',
+      'volumes',
     ]);
     const disk = library.open(guestDisk(tempFolder()));
     const members = [

@@ -25,15 +25,18 @@ export const imgmount =
 
 export const qemu =
   (aio) =>
-  async (image, { readOnly } = {}) => {
+  async (image, { readOnly, keyFile } = {}) => {
     const raw = resolve('export');
+    const format = extname(image).slice(1);
+    const key = keyFile ? `,${format === 'luks' ? '' : 'encrypt.'}key-secret=key` : '';
     fs.writeFileSync(raw, '');
     const common = `discard=unmap,read-only=${readOnly ? 'on' : 'off'}`;
     const daemon = spawn(
       'qemu-storage-daemon',
       [
+        ...(keyFile ? ['--object', `secret,id=key,file=${keyFile}`] : []),
         ...['--blockdev', `driver=file,node-name=file,filename=${image},aio=${aio},${common}`],
-        ...['--blockdev', `driver=${extname(image).slice(1)},node-name=disk,file=file,${common}`],
+        ...['--blockdev', `driver=${format},node-name=disk,file=file,${common}${key}`],
         ...[
           '--export',
           `type=fuse,id=export,node-name=disk,mountpoint=${raw},writable=${readOnly ? 'off' : 'on'},allow-other=off`,

@@ -3,6 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { imgmount, qemu, withMount } from './contenders.js';
 import { DISK_BYTES, image, prepareCache } from './images.js';
 import {
+  alternating,
   IMGMOUNT,
   median,
   MiB,
@@ -15,15 +16,6 @@ import {
 import { fio } from './workloads.js';
 
 const CHAIN_DEPTH = 30;
-
-/** Takes turns between some measurements, and returns the median of each. */
-async function alternating(rounds, ...measurements) {
-  const samples = measurements.map(() => []);
-  for (let round = 0; round < rounds; round++) {
-    for (const [index, measure] of measurements.entries()) samples[index].push(await measure());
-  }
-  return samples.map(median);
-}
 
 const peakMiB = (pid) =>
   Number(/VmHWM:\s*(\d+)/.exec(fs.readFileSync(`/proc/${pid}/status`, 'utf8'))[1]) / 1024;

@@ -26,7 +26,47 @@ const create =
   (path) =>
     run('qemu-img', 'create', '-f', format, ...flags, path, DISK_BYTES);
 
+const encrypt = (format, options) => (path) =>
+  convert(
+    'source.raw',
+    '--object',
+    `secret,id=key,file=${image('key')}`,
+    '-O',
+    format,
+    '-o',
+    options,
+  )(path);
+
+/** Two partitions of the same size. The second holds the logical volume `bench/volume`. */
+function writeVolumes(path) {
+  const raw = 'volumes.raw';
+  fs.copyFileSync(image('source.raw'), raw);
+  fs.writeFileSync('table', 'label: gpt\nstart=1MiB,size=508MiB\nstart=509MiB,size=510MiB\n');
+  run('sh', '-c', `sfdisk --quiet ${raw} < table`);
+  const loop = run(
+    'losetup',
+    '--find',
+    '--show',
+    '--offset=509MiB',
+    '--sizelimit=510MiB',
+    raw,
+  ).trim();
+  try {
+    const flags = ['--driverloaded=n', `--devices=${loop}`, '--autobackup=n', '--yes'];
+    run('vgcreate', ...flags, 'bench', loop);
+    run('lvcreate', ...flags, '--activate=n', '--zero=n', '--size=508m', '--name=volume', 'bench');
+  } finally {
+    run('losetup', '--detach', loop);
+  }
+  run('qemu-img', 'convert', '-S', '0', '-O', 'qcow2', raw, path);
+  fs.unlinkSync(raw);
+}
+
 const RECIPES = {
+  key: (path) => fs.writeFileSync(path, 'benchmark'),
+  'full.luks': encrypt('luks', 'key-secret=key,iter-time=10'),
+  'luks.qcow2': encrypt('qcow2', 'encrypt.format=luks,encrypt.key-secret=key,encrypt.iter-time=10'),
+  'volumes.qcow2': writeVolumes,
   'source.raw': (path) => writeProgramBytes(path, DISK_BYTES),
   'half.raw': (path) => writeProgramBytes(path, COMPRESSED_BYTES),
   'full.raw': convert('source.raw', '-O', 'raw'),

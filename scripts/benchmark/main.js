@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { measureChain, measureCosts, measureGrowth } from './costs.js';
 import { run } from './shell.js';
+import { measureLuks, measureLvm } from './volumes.js';
 import { measureWorkloads } from './workloads.js';
 
 const option = (fallback) => ({ type: 'string', default: fallback });
@@ -34,7 +35,14 @@ try {
   console.log(
     `${os.availableParallelism()} cores of ${os.cpus()[0].model}, Linux ${os.release()}, Node ${process.version}, QEMU ${peer}`,
   );
-  for (const measure of [measureWorkloads, measureCosts, measureChain, measureGrowth])
+  for (const measure of [
+    measureWorkloads,
+    measureLvm,
+    measureLuks,
+    measureCosts,
+    measureChain,
+    measureGrowth,
+  ])
     await measure(settings);
 } finally {
   if (!values.keep) run('rm', '-rf', '--one-file-system', folder);

@@ -22,6 +22,15 @@ export function median(values) {
   return values.toSorted((a, b) => a - b)[Math.floor(values.length / 2)];
 }
 
+/** Takes turns between some measurements, and returns the median of each. */
+export async function alternating(rounds, ...measurements) {
+  const samples = measurements.map(() => []);
+  for (let round = 0; round < rounds; round++) {
+    for (const [index, measure] of measurements.entries()) samples[index].push(await measure());
+  }
+  return samples.map(median);
+}
+
 export const rounded = (value) => (value >= 100 ? Math.round(value) : Number(value.toPrecision(3)));
 export const printRow = (...cells) => console.log(`| ${cells.join(' | ')} |`);
 

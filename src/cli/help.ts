@@ -9,6 +9,8 @@ const VALUE_NAMES: Record<string, string> = {
   to: 'F',
   backing: 'FILE',
   overlay: 'FILE',
+  'key-file': 'FILE',
+  with: 'IMAGE',
   'allow-path': 'DIR',
   disk: 'NAME',
   snapshot: 'NAME',

@@ -1,4 +1,5 @@
 import type { InferredOptionTypes, Options } from 'yargs';
+import { readKeyFile } from '../crypto/given-keys.js';
 import type { MountOptions } from '../daemon/messages.js';
 import { parseSize } from '../units.js';
 import { currentFace } from './face.js';
@@ -46,6 +47,16 @@ export const PARENT_WRITE_OPTION = {
   'allow-parent-write': flag('Write although a child image depends on it'),
 };
 
+export const KEY_OPTION = {
+  'key-file': list('A passphrase or key; repeat it; - is standard input'),
+};
+
+/** For the commands that look at what the disks hold. */
+export const GUEST_OPTIONS = {
+  with: list('A further disk of the same guest; repeat it'),
+  'sector-size': text("The disk's sector size, where it cannot be told"),
+};
+
 export const TRUST_OPTIONS = {
   'allow-path': list('Let the image use files under this folder'),
   confine: flag("Follow no file outside the image's folder"),
@@ -56,6 +67,7 @@ export const CHAIN_OPTIONS = {
   format: { ...text(''), formats: 'open' as const },
   backing: list('Use this file as the parent; repeat for each level'),
   ...TRUST_OPTIONS,
+  ...KEY_OPTION,
 };
 
 /** For the commands that may only read. */
@@ -79,6 +91,8 @@ export const MOUNT_OPTIONS = {
   'read-only': { ...flag('Never write'), alias: 'r' },
   'read-write': flag('Fail instead of falling back to read-only'),
   partitions: flag('Also show part1.raw, part2.raw, ...'),
+  volumes: flag('Also show partitions, LVM and LUKS volumes'),
+  ...GUEST_OPTIONS,
   overlay: text('Send writes to this qcow2 file, made if missing'),
   ephemeral: flag('Send writes to an overlay that is thrown away'),
   ...SNAPSHOT_OPTION,
@@ -93,7 +107,7 @@ export const MOUNT_OPTIONS = {
 
 /** The options of any command, in the form that the layers below take. */
 export function imageOptionsOf(argv: Partial<Parsed<typeof MOUNT_OPTIONS>>): MountOptions {
-  const size = (name: keyof typeof CACHE_OPTIONS): number | undefined => {
+  const size = (name: keyof typeof CACHE_OPTIONS | 'sector-size'): number | undefined => {
     const given = argv[name];
     return given === undefined ? undefined : parseSize(given, `--${name}`);
   };
@@ -121,7 +135,11 @@ export function imageOptionsOf(argv: Partial<Parsed<typeof MOUNT_OPTIONS>>): Mou
     forceShare: argv['force-share'],
     ignoreParentId: argv['ignore-parent-id'],
     allowParentWrite: argv['allow-parent-write'],
+    givenKeys: argv['key-file']?.map(readKeyFile),
+    with: argv.with,
+    sectorSize: size('sector-size'),
     partitions: argv.partitions,
+    volumes: argv.volumes,
     allowOther: argv['allow-other'],
     transport: argv.transport,
   };

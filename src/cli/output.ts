@@ -7,6 +7,8 @@ export const STDOUT = 1;
 export const STDERR = 2;
 export type Stream = typeof STDOUT | typeof STDERR;
 
+export const CLEAR_LINE = '\r\x1b[K';
+
 const STYLES = { bold: 1, dim: 2, red: 31, yellow: 33, cyan: 36 };
 const closed = new Set<Stream>();
 

@@ -1,8 +1,7 @@
 import { formatSize } from '../units.js';
-import { STDERR, write } from './output.js';
+import { CLEAR_LINE, STDERR, write } from './output.js';
 
 const BAR_CHARACTERS = 24;
-const CLEAR_LINE = '\r\x1b[K';
 
 function duration(seconds: number): string {
   const whole = Math.ceil(seconds);

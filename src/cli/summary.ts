@@ -1,7 +1,6 @@
 import { printable, shellQuote } from '../printable.js';
-import type { ContentsInfo } from '../tools/contents-info.js';
-import type { PartitionInfo } from '../tools/info-report.js';
 import { formatSize, SECTOR } from '../units.js';
+import type { VolumeInfo } from '../volumes/volume-info.js';
 import { styled, table, type Stream } from './output.js';
 
 /** What keeps a read-only mount from replaying an unclean journal. */
@@ -21,70 +20,89 @@ export function chainLines(
   );
 }
 
-export function partitionLines(stream: Stream, contents: ContentsInfo): string[] {
-  const {
-    partitions = [],
-    filesystem,
-    label,
-    'partition-table': kind = '',
-    'sector-size': sectorBytes,
-  } = contents;
-  if (partitions.length === 0) {
-    const whole = filesystem
-      ? `; the whole disk is ${filesystem}${label ? ` "${label}"` : ''}`
-      : '';
-    return [printable(`No partitions${whole}.`)];
-  }
-  const rows = partitions.map((entry) => [
-    entry.number,
-    entry.offset,
-    formatSize(entry.size),
-    entry.filesystem ?? '-',
-    entry.label ?? entry.name,
-  ]);
+export function hasMoreThanPartitions(volumes: readonly VolumeInfo[]): boolean {
+  return volumes.some(({ type }) => !['disk', 'part'].includes(type));
+}
+
+/** The tree as `lsblk -f` draws it, and with `withReasons` why any of it is closed or read-only. */
+export function volumeLines(
+  stream: Stream,
+  tableKind: string | undefined,
+  volumes: readonly VolumeInfo[],
+  withReasons = true,
+): string[] {
+  const rows: (string | number | undefined)[][] = [];
+  const drawn = new Set<VolumeInfo>();
+  const draw = (volume: VolumeInfo, branch: string, indent: string): void => {
+    const { name, offset, size, filesystem, label, uuid, problem } = volume;
+    rows.push([
+      branch + name,
+      offset,
+      formatSize(size),
+      filesystem ?? (problem && '(not opened)'),
+      label,
+      uuid,
+    ]);
+    // One that has several members stands under each, and what it holds only under the first.
+    if (drawn.has(volume)) return;
+    drawn.add(volume);
+    const inside = volumes.filter(({ members }) => members.includes(name));
+    for (const child of inside) {
+      const [fork, line] = child === inside.at(-1) ? ['└─', '  '] : ['├─', '│ '];
+      draw(child, indent + fork, indent + line);
+    }
+  };
+  for (const volume of volumes) if (volume.members.length === 0) draw(volume, '', '');
+  const reasons = volumes.flatMap(({ name, problem, 'read-only-reason': reason }) =>
+    problem ? `${name}: ${problem}` : reason ? `${name} is read-only: ${reason}` : [],
+  );
+  const hasTable = tableKind !== undefined && tableKind !== 'none';
   return [
-    `${kind.toUpperCase()} with ${sectorBytes}-byte sectors:`,
-    ...table(stream, ['#', 'OFFSET', 'SIZE', 'FILESYSTEM', 'LABEL'], rows).map(
+    hasTable
+      ? `${tableKind.toUpperCase()} with ${volumes[0]?.['sector-size']}-byte sectors:`
+      : 'No partitions:',
+    ...table(stream, ['NAME', 'OFFSET', 'SIZE', 'FSTYPE', 'LABEL', 'UUID'], rows).map(
       (line) => `  ${line}`,
     ),
+    ...(withReasons ? reasons.map(printable) : []),
   ];
 }
 
 export interface Placement {
-  readonly path: string;
   readonly readOnly: boolean;
-  readonly partitionPaths?: Readonly<Record<number, string>>;
+  /** Every whole disk has one. */
+  readonly volumePaths: Readonly<Record<string, string>>;
 }
 
-type Target = Partial<PartitionInfo>;
+/** Swap, and what holds other volumes rather than files. */
+const UNMOUNTABLE = /^(swap|jbd|bcache|crypto_LUKS|.*_member|VMFS.*)$/;
 
-function usefulness({ filesystem }: Target): number {
-  if (filesystem === undefined || filesystem === 'swap') return 0;
+function usefulness({ filesystem, problem }: VolumeInfo): number {
+  if (filesystem === undefined || problem || UNMOUNTABLE.test(filesystem)) return 0;
   return filesystem === 'vfat' ? 1 : 2;
 }
 
-/** Commands, ready to paste, that open the partition which most likely holds the guest's system. */
+/** Commands, ready to paste, that open the volume which most likely holds the guest's system. */
 export function guestCommands(
-  contents: ContentsInfo,
-  { path, readOnly, partitionPaths }: Placement,
+  volumes: readonly VolumeInfo[],
+  placement: Placement,
 ): { what: string; open: string[]; close: string[] } | undefined {
-  const candidates: Target[] = contents.partitions?.length
-    ? contents.partitions
-    : [{ filesystem: contents.filesystem }];
-  const [target] = candidates
-    .filter(usefulness)
-    .sort((a, b) => usefulness(b) - usefulness(a) || (b.size ?? 0) - (a.size ?? 0));
+  const pathOf = (name = ''): string | undefined =>
+    Object.hasOwn(placement.volumePaths, name) ? placement.volumePaths[name] : undefined;
+  const isReachable = ({ name, offset, members }: VolumeInfo): boolean =>
+    pathOf(name) !== undefined || (offset !== undefined && pathOf(members[0]) !== undefined);
+  const [target] = volumes
+    .filter((volume) => usefulness(volume) > 0 && isReachable(volume))
+    .sort((a, b) => usefulness(b) - usefulness(a) || b.size - a.size);
   if (!target) return undefined;
-  const { number, offset, size, filesystem = '' } = target;
-  const ownFile = number === undefined ? path : partitionPaths?.[number];
-  const file = shellQuote(ownFile ?? path);
-  const what = number === undefined ? 'the disk' : `partition ${number}`;
-  const sectorBytes = contents['sector-size'] ?? SECTOR;
+  const { name: what, offset, size, filesystem = '', 'sector-size': sectorBytes } = target;
+  const ownFile = pathOf(what);
+  const file = shellQuote(ownFile ?? pathOf(target.members[0]) ?? '');
+  const readOnly = placement.readOnly || target['read-only-reason'] !== undefined;
   const options = readOnly ? ['ro', ...(NO_REPLAY[filesystem] ? [NO_REPLAY[filesystem]] : [])] : [];
-  const isContainer = ['LVM2_member', 'crypto_LUKS', 'BitLocker'].includes(filesystem);
   const makeFolder = `sudo mkdir -p ${GUEST_FOLDER}`;
   const unmountGuest = `sudo umount ${GUEST_FOLDER}`;
-  if (!isContainer && sectorBytes === SECTOR) {
+  if (filesystem !== 'BitLocker' && sectorBytes === SECTOR) {
     const all = ['loop', ...options, ...(ownFile ? [] : [`offset=${offset}`, `sizelimit=${size}`])];
     return {
       what,
@@ -99,20 +117,8 @@ export function guestCommands(
   ];
   const attach = `loop=$(sudo losetup --find --show ${[...flags.filter(Boolean), file].join(' ')})`;
   const detach = 'sudo losetup -d "$loop"';
-  if (filesystem === 'LVM2_member') {
-    const group = '"$(sudo pvs --noheadings -o vg_name "$loop" | xargs)"';
-    return {
-      what,
-      open: [
-        attach,
-        `sudo vgchange -ay ${group}`,
-        `sudo lvs -o lv_path,lv_size ${group} # then mount one of these`,
-      ],
-      close: [`sudo vgchange -an ${group}`, detach],
-    };
-  }
-  if (isContainer) {
-    const open = `sudo cryptsetup open ${readOnly ? '-r ' : ''}${filesystem === 'BitLocker' ? '--type bitlk ' : ''}"$loop" guest`;
+  if (filesystem === 'BitLocker') {
+    const open = `sudo cryptsetup open ${readOnly ? '-r ' : ''}--type bitlk "$loop" guest`;
     return { what, open: [attach, open], close: ['sudo cryptsetup close guest', detach] };
   }
   const mount = `sudo mount ${readOnly ? `-o ${options.join(',')} ` : ''}"$loop" ${GUEST_FOLDER}`;

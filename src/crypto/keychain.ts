@@ -1,4 +1,4 @@
-import { add, say } from '../advice.js';
+import { add, say, type Remedy } from '../advice.js';
 import { fileError } from '../errors.js';
 
 /** A passphrase or key file. `label` says where it came from, and holds nothing of it. */
@@ -66,7 +66,7 @@ export class Keychain {
   }
 
   /** Call when all that is encrypted has been seen. */
-  refuseUnusedKeys(): void {
+  refuseUnusedKeys(...remedies: Remedy[]): void {
     const [key] = this.unused;
     if (key)
       throw fileError(
@@ -74,6 +74,7 @@ export class Keychain {
         key.label,
         'this key opens nothing here.',
         'Check it, or leave it out.',
+        ...remedies,
       );
   }
 

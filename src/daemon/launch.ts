@@ -1,4 +1,5 @@
 import { add, say } from '../advice.js';
+import type { Asker } from '../crypto/keychain.js';
 import { fileError } from '../errors.js';
 import { mountAt } from '../host/mount-table.js';
 import {
@@ -10,6 +11,7 @@ import {
   type Notify,
 } from './messages.js';
 import { isOurs, prepareMountpoint, resolveMountpoint } from './mountpoint.js';
+import { answerQuestions } from './questions.js';
 import { tidyUp } from './registry.js';
 import { dismiss, letGo, spawnDaemon, type Daemon } from './spawn.js';
 import { awaitLeavers, clearDeadMount, isAbandoned } from './unmount.js';
@@ -24,12 +26,17 @@ export async function prepareJob(
   const mountpoint = resolveMountpoint(given);
   const existing = mountAt(mountpoint);
   if (existing && isOurs(existing) && isAbandoned(existing)) await clearDeadMount(existing, notify);
-  await awaitLeavers(image, mountpoint);
+  await awaitLeavers([image, ...(options.with ?? [])], mountpoint);
   return {
     image,
     mountpoint,
     options,
-    ...prepareMountpoint(mountpoint, options.partitions ?? false),
+    ...prepareMountpoint(
+      mountpoint,
+      (['volumes', 'partitions', 'with'] as const).find(
+        (name) => [options[name] || []].flat().length > 0,
+      ),
+    ),
   };
 }
 
@@ -62,6 +69,7 @@ async function assign(daemon: Daemon, job: MountJob, notify: Notify): Promise<Mo
 export interface Launch {
   readonly notify: Notify;
   readonly tethered?: boolean;
+  readonly asker?: Asker;
   /** One that was started ahead. */
   readonly daemon?: Daemon;
 }
@@ -70,11 +78,12 @@ export async function mountInBackground(
   image: string,
   mountpoint: string,
   options: MountOptions,
-  { notify, tethered, daemon = spawnDaemon() }: Launch,
+  { notify, tethered, asker, daemon = spawnDaemon() }: Launch,
 ): Promise<Mounted & { logPath: string }> {
   const job = await prepareJob(image, mountpoint, options, notify).catch((error: unknown) => {
     dismiss(daemon);
     throw error;
   });
+  answerQuestions(daemon.questions, asker);
   return { ...(await assign(daemon, { ...job, tethered }, notify)), logPath: daemon.logPath };
 }

@@ -9,6 +9,8 @@ export interface Listing {
   /** `detached` is unmounted, but its daemon still holds the image. `unknown` is another user's. */
   readonly state: 'running' | 'detached' | 'dead' | 'unknown';
   readonly path?: string;
+  /** The further disks of the same guest. */
+  readonly with?: readonly string[];
   readonly format?: string;
   /** The overlay's path, or `ephemeral`. */
   readonly overlay?: string;
@@ -51,7 +53,7 @@ export function listMounts(): Listing[] {
 function listingOf(record: Registered, state: Listing['state']): Listing {
   const { mountpoint, image, path, format, overlay, size, readOnly, transport, pid } = record;
   return {
-    ...{ mountpoint, image, state, path, format, overlay },
+    ...{ mountpoint, image, state, path, format, overlay, with: record.otherImages },
     ...{ 'virtual-size': size, 'read-only': readOnly, transport, pid, log: record.logPath },
   };
 }

@@ -3,6 +3,7 @@ import { adviceOf, errorWith, ImgmountError, messageOf, type ErrorCode } from '.
 import type { TransportName } from '../fuse/transport.js';
 import type { ImageOptions } from '../image/options.js';
 import type { Contents } from '../volumes/contents.js';
+import type { VolumeInfo } from '../volumes/volume-info.js';
 
 /** What the launcher and the daemon tell each other. All of it is JSON. */
 
@@ -13,6 +14,7 @@ export interface MountOptions extends Omit<
   'onNotice' | 'notices' | 'keys' | 'wrapIo'
 > {
   readonly partitions?: boolean;
+  readonly volumes?: boolean;
   readonly allowOther?: boolean;
   readonly transport?: TransportName;
 }
@@ -43,6 +45,9 @@ export interface Mounted {
   readonly contents: Contents;
   /** The files of the partitions, by number, with `--partitions`. */
   readonly partitionPaths: Readonly<Record<number, string>>;
+  readonly volumes: readonly VolumeInfo[];
+  /** The files of the volumes that are shown, by name. */
+  readonly volumePaths: Readonly<Record<string, string>>;
 }
 
 export interface Failure {

@@ -47,7 +47,8 @@ export function isDead(mountpoint: string): boolean {
 /** Makes sure that a resolved path can be mounted on, and makes it if it is missing. */
 export function prepareMountpoint(
   mountpoint: string,
-  partitions: boolean,
+  /** An option that was given, and shows more than one file. */
+  severalFiles: string | undefined,
 ): Pick<MountJob, 'onFile' | 'madeFolder'> {
   const refuse = (problem: Sentence): Error => fileError('mount-failed', mountpoint, problem);
   if (!isUtf8Name(mountpoint))
@@ -62,9 +63,9 @@ export function prepareMountpoint(
     const stats = fs.statSync(mountpoint, { throwIfNoEntry: false });
     if (!stats) return { onFile: false, madeFolder: fs.mkdirSync(mountpoint, { recursive: true }) };
     if (stats.isFile()) {
-      if (partitions)
+      if (severalFiles)
         throw refuse(
-          say`${given('partitions')} shows several files, so it needs a folder. Give one.`,
+          say`${given(severalFiles)} shows several files, so it needs a folder. Give one.`,
         );
       return { onFile: true, madeFolder: undefined };
     }

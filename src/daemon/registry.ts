@@ -14,6 +14,7 @@ export interface DaemonRecord {
   readonly device: string;
   readonly path: string;
   readonly image: string;
+  readonly otherImages?: readonly string[];
   readonly format: string;
   readonly overlay?: string;
   readonly size: number;
@@ -100,4 +101,11 @@ export function tidyUp({ recordPath, logPath, mountpoint, madeFolder }: Partial<
     if (folder === '/') break;
   }
   if (recordPath) ifPresent(() => fs.unlinkSync(recordPath));
+}
+
+export function holdsImage(
+  { image, otherImages = [] }: DaemonRecord,
+  realPath: string | undefined,
+): boolean {
+  return [image, ...otherImages].some((held) => held === realPath);
 }

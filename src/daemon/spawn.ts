@@ -1,5 +1,6 @@
 import { spawn, type ChildProcess } from 'node:child_process';
 import * as fs from 'node:fs';
+import type { Socket } from 'node:net';
 import { join } from 'node:path';
 import { entryPoint } from '../entry-point.js';
 import { onHost } from '../host/host-error.js';
@@ -8,6 +9,8 @@ import { stateFolder, tidyUp } from './registry.js';
 /** A daemon that is starting up in the background, and waits to be told what to mount. */
 export interface Daemon {
   readonly child: ChildProcess;
+  /** The socket on which it asks for passphrases. */
+  readonly questions: Socket;
   readonly logPath: string;
   readonly exited: Promise<void>;
 }
@@ -22,17 +25,19 @@ export function spawnDaemon(): Daemon {
     detached: true,
     // The daemon never uses TLS, and Node would spend a third of its start on reading these.
     env: { ...process.env, NODE_EXTRA_CA_CERTS: undefined },
-    stdio: ['ignore', log, log, 'ipc'],
+    stdio: ['ignore', log, log, 'ipc', 'pipe'],
   });
   fs.closeSync(log);
   const exited = new Promise<void>((resolve) =>
     child.on('close', () => resolve()).on('error', () => resolve()),
   );
-  return { child, logPath, exited };
+  const questions = (child.stdio[4] as Socket).on('error', () => undefined);
+  return { child, questions, logPath, exited };
 }
 
 /** Lets this process end while the daemon lives on. */
-export function letGo({ child }: Daemon): void {
+export function letGo({ child, questions }: Daemon): void {
+  questions.unref();
   child.unref();
   child.channel?.unref();
 }

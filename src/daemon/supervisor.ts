@@ -1,4 +1,5 @@
 import { basename, dirname } from 'node:path';
+import type { Asker } from '../crypto/keychain.js';
 import { messageOf } from '../errors.js';
 import { unmountOnThread } from '../host/fuse-mount.js';
 import { HeldFolder } from '../host/held-folder.js';
@@ -31,6 +32,8 @@ export class Supervisor {
   private stopWanted = false;
   private detached = false;
 
+  constructor(private readonly asker: Asker) {}
+
   /** Resolves when the mount has ended and the image is closed. `tell` hears the start-up. */
   async run(job: MountJob, tell: (message: Message) => void): Promise<Failure | undefined> {
     for (const signal of STOP_SIGNALS) process.on(signal, () => this.stop());
@@ -39,6 +42,7 @@ export class Supervisor {
     const { ephemeral, overlay } = job.options;
     const files = {
       image: ifPresent(() => realPathOf(job.image)) ?? job.image,
+      otherImages: job.options.with?.map((path) => ifPresent(() => realPathOf(path)) ?? path),
       overlay: ephemeral ? 'ephemeral' : overlay && absolutePath(overlay),
     };
     let failure: Failure | undefined;
@@ -48,7 +52,7 @@ export class Supervisor {
       else if (message.kind === 'ended') failure ??= message.failure;
       else if (!failure) tell(message);
     };
-    await runSession(job, hear, this.cutOff.signal);
+    await runSession(job, hear, this.cutOff.signal, this.asker);
     if (failure && this.record && job.logPath)
       this.log(messageOf(errorOf(failure), job.options.face));
     // After a failure the record stays, so that `unmount` can report it.
@@ -93,7 +97,7 @@ export class Supervisor {
   private becomeReady(
     job: MountJob,
     mounted: Mounted,
-    files: Pick<Registered, 'image' | 'overlay'>,
+    files: Pick<Registered, 'image' | 'otherImages' | 'overlay'>,
   ): Failure | undefined {
     const { mountpoint, path, size, readOnly, transport, chain } = mounted;
     const { madeFolder, logPath } = job;

@@ -15,7 +15,14 @@ import { isZombie, startTimeOf } from '../host/processes.js';
 import { shellQuote } from '../printable.js';
 import { errorOf, type Notify } from './messages.js';
 import { isDead, isOurs, resolveMountpoint } from './mountpoint.js';
-import { loadRecord, recordsOf, tidyUp, visibleRecords, type Registered } from './registry.js';
+import {
+  holdsImage,
+  loadRecord,
+  recordsOf,
+  tidyUp,
+  visibleRecords,
+  type Registered,
+} from './registry.js';
 
 const POLL_MS = 5;
 /** A loop device lets go of its file a moment after its own unmount. */
@@ -76,7 +83,7 @@ function findMountpoint(given: string): string {
   if (entry && isOurs(entry)) return originalOf(entry).mountpoint;
   const [only, another] = mountAt(path)
     ? []
-    : recordsOf().filter((record) => record.image === path && isRunning(record));
+    : recordsOf().filter((record) => holdsImage(record, path) && isRunning(record));
   return only && !another ? only.mountpoint : path;
 }
 
@@ -202,15 +209,18 @@ async function awaitEnd(record: Registered, notify: Notify): Promise<void> {
 }
 
 /** Waits for daemons that were unmounted by other means and still hold this image or place. */
-export async function awaitLeavers(image: string, mountpoint: string): Promise<void> {
-  const realPath = ifPresent(() => realPathOf(image));
+export async function awaitLeavers(images: readonly string[], mountpoint: string): Promise<void> {
+  const realPaths = images.map((image) => ifPresent(() => realPathOf(image)));
   for (const record of recordsOf()) {
     const isMounted = mountAt(record.mountpoint)?.device === record.device && !record.closing;
     if (isMounted) continue;
     if (!isRunning(record)) {
       if (!record.failure || record.mountpoint === mountpoint)
         tidyUp({ ...record, madeFolder: undefined });
-    } else if (record.image === realPath || record.mountpoint === mountpoint) {
+    } else if (
+      realPaths.some((path) => holdsImage(record, path)) ||
+      record.mountpoint === mountpoint
+    ) {
       // Whatever keeps it from ending shows again, better explained, as the image's lock.
       await awaitEnd(record, () => undefined).catch(() => undefined);
     }

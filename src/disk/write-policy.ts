@@ -1,3 +1,4 @@
+import { runAll } from '../errors.js';
 import { ClearFilter, type Disk, type ZeroMode } from './disk.js';
 
 /** How long a table entry may be held, and how long after the last write everything is flushed. */
@@ -99,4 +100,23 @@ export class WritePolicy extends ClearFilter {
     };
     this.timer = setTimeout(ring, Math.ceil(this.patience())).unref();
   }
+}
+
+/** What a request loop needs of all the disks that it serves. */
+export type Pacing = Pick<WritePolicy, 'holding' | 'settle' | 'flush' | 'patience' | 'tend'>;
+
+export function pacingOf(policies: readonly WritePolicy[]): Pacing {
+  const [only, another] = policies;
+  if (only && !another) return only;
+  const each = (call: 'settle' | 'flush' | 'tend') => (): void =>
+    runAll(policies.map((policy) => () => policy[call]()));
+  return {
+    get holding() {
+      return policies.some(({ holding }) => holding);
+    },
+    settle: each('settle'),
+    flush: each('flush'),
+    tend: each('tend'),
+    patience: () => Math.min(...policies.map((policy) => policy.patience())),
+  };
 }

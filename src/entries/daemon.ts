@@ -1,8 +1,9 @@
 import type { Message, MountJob } from '../daemon/messages.js';
+import { launcherAsker } from '../daemon/questions.js';
 import { Supervisor } from '../daemon/supervisor.js';
 
 process.title = 'imgmount';
-const supervisor = new Supervisor();
+const supervisor = new Supervisor(launcherAsker);
 /** Resolves to false if the launcher has gone. */
 const tell = (message: Message): Promise<boolean> =>
   new Promise((resolve) => process.send?.(message, (error: Error | null) => resolve(!error)));

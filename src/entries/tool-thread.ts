@@ -1,6 +1,8 @@
 import { parentPort, workerData } from 'node:worker_threads';
 import debug from 'debug';
+import { terminalAsker } from '../cli/asker.js';
 import type { ToolJob, ToolMessage } from '../cli/run-tool.js';
+import { withKeychain } from '../crypto/given-keys.js';
 import { failureOf } from '../daemon/messages.js';
 import { fileError } from '../errors.js';
 import { TOOLS } from '../tools/index.js';
@@ -9,7 +11,7 @@ import type { ToolOptions } from '../tools/tool-options.js';
 const { name, values, progress, stop } = workerData as ToolJob;
 const send = (message: ToolMessage): void => parentPort?.postMessage(message);
 const options: ToolOptions = {
-  ...(values.at(-1) as ToolOptions),
+  ...withKeychain(values.at(-1) as ToolOptions, terminalAsker()),
   helperThreads: true,
   onNotice: (notice) => send({ notice }),
   progress(done, total) {

@@ -161,8 +161,11 @@ function callbacksFor(share: Share, caches: PageCaches): object {
         namemax: 255,
       });
     },
-    open: (_path: string, flags: number, reply: Reply) =>
-      reply(0, flags & fs.constants.O_DSYNC ? HANDLE.synchronous : HANDLE.plain),
+    open: (path: string, flags: number, reply: Reply) =>
+      reply(
+        fileAt(path)?.refusesOpen(flags) ? -ERRNO.EROFS : 0,
+        flags & fs.constants.O_DSYNC ? HANDLE.synchronous : HANDLE.plain,
+      ),
     read: (
       path: string,
       _handle: number,

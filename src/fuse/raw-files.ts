@@ -1,10 +1,11 @@
+import { constants as fileFlags } from 'node:fs';
 import { constants } from 'node:os';
 import debug from 'debug';
 import type { Face } from '../advice.js';
 import type { Disk, ZeroMode } from '../disk/disk.js';
 import { stretchesOf } from '../disk/stretches.js';
-import type { WritePolicy } from '../disk/write-policy.js';
-import { errnoOf, ImgmountError, messageOf } from '../errors.js';
+import type { Pacing } from '../disk/write-policy.js';
+import { errnoOf, hasCode, ImgmountError, messageOf } from '../errors.js';
 
 export const trace = debug('imgmount:fuse');
 export const { errno: ERRNO } = constants;
@@ -32,6 +33,11 @@ export class RawFile {
     if (this.written) this.modifiedAt = Date.now();
     this.written = false;
     return this.modifiedAt;
+  }
+
+  /** Mode bits do not stop root, and a loop mount falls back to read-only only if this fails. */
+  refusesOpen(flags: number): boolean {
+    return !this.disk.writable && (flags & (fileFlags.O_WRONLY | fileFlags.O_RDWR)) !== 0;
   }
 
   /** How much of a range lies inside the file. */
@@ -92,8 +98,8 @@ export class RawFile {
 
 /** What a mount shows, for either transport. */
 export interface Share {
-  /** The whole disk, which every file's writes end up in. */
-  readonly disk: WritePolicy;
+  /** The whole disks, which every file's writes end up in. */
+  readonly disk: Pacing;
   readonly files: readonly RawFile[];
   readonly folder: Ownership;
   /** The kernel must cache nothing, as the files overlap or change behind its back. */
@@ -125,6 +131,8 @@ const PASSED_ON = ['ENOSPC', 'EDQUOT', 'EFBIG', 'EROFS', 'EPERM'] as const;
 
 /** Logs a failed request, and returns the errno to answer it with. */
 export function failureErrno(share: Share, error: unknown): number {
+  // An answer, and no failure: the caller goes on without the hole that it asked for.
+  if (hasCode(error, 'unsupported') && error.errno === 'ENOTSUP') return ERRNO.ENOTSUP;
   share.log(messageOf(error, share.face));
   if (!(error instanceof ImgmountError)) trace('%O', error);
   const name = errnoOf(error);

@@ -2,7 +2,8 @@ import { add, given, say } from '../advice.js';
 import { CopyOnRead } from '../disk/copy-on-read.js';
 import { ClearFilter, type Disk } from '../disk/disk.js';
 import { Engine } from '../disk/engine.js';
-import { adviceOf, hasCode, runAll, usageError } from '../errors.js';
+import { adviceOf, fileError, hasCode, runAll, usageError } from '../errors.js';
+import type { Description } from '../formats/contract/description.js';
 import type { Source } from '../sources/source.js';
 import type { ChainFiles } from './chain-files.js';
 import {
@@ -40,7 +41,9 @@ export class Image extends ClearFilter {
       writeback: options.cache === 'writeback',
       helperThreads: options.helperThreads,
       flushInherited: options.ephemeral ? undefined : () => files.syncAll(),
-      sectorBytes: layers.map(({ description }) => description.sectorBytes).find(Boolean),
+      sectorBytes:
+        options.sectorSize ??
+        layers.map(({ description }) => description.sectorBytes).find(Boolean),
     });
     const copier = options.copyOnRead
       ? new CopyOnRead(engine, (message) => files.notice(message))
@@ -106,7 +109,9 @@ export function openChain(path: string, options: ImageOptions, writable: boolean
     if (writable && !options.allowParentWrite) refuseIfParent(top);
     const { cacheSizes, snapshot } = options;
     const layer = openLayer(files, top, { cacheSizes, snapshot });
-    return new Image(files, [layer, ...openParents(files, top)], options);
+    const layers = [layer, ...openParents(files, top)] as const;
+    if (writable) refuseIfPlainOverEncrypted(top, layers);
+    return new Image(files, layers, options);
   });
 }
 
@@ -115,9 +120,11 @@ function openUnderOverlay(path: string, options: ImageOptions): Image {
   const { files, layers } = base;
   return closingOnError(files, () => {
     noticeIfParent(files, layers[0]);
+    if (options.overlay !== undefined && !options.readOnly)
+      refuseIfPlainOverEncrypted({ path: options.overlay }, layers);
     const overlay =
       options.overlay === undefined
-        ? openEphemeralOverlay(files, layers[0], options)
+        ? openEphemeralOverlay(files, layers, options)
         : openOverlay(files, layers, options.overlay, options);
     if (!overlay) return base;
     if (overlay.writable && options.overlay !== undefined && !options.allowParentWrite)
@@ -127,9 +134,33 @@ function openUnderOverlay(path: string, options: ImageOptions): Image {
   });
 }
 
+/** Writes to a child would put decrypted bytes into it. */
+export function refuseIfPlainOverEncrypted(
+  child: { path: string; description?: Description },
+  chain: Layers,
+): void {
+  const encrypted = chain.find(({ description }) => description.encrypted);
+  if (!encrypted || child.description?.encrypted) return;
+  throw fileError(
+    'read-only',
+    child,
+    `it would hold decrypted data of ${encrypted.path}, as it is not encrypted itself.`,
+    say`For changes that are thrown away, use ${add('ephemeral')}, which encrypts them.`,
+    'To keep changes, write to the encrypted image or a copy of it.',
+  );
+}
+
+const SECTOR_SIZES = [512, 1024, 2048, 4096];
+
+export function vetSectorSize({ sectorSize }: ImageOptions): void {
+  if (sectorSize !== undefined && !SECTOR_SIZES.includes(sectorSize))
+    throw usageError(say`${given('sectorSize')} is one of ${SECTOR_SIZES.join(', ')}.`);
+}
+
 function vetCombination(options: ImageOptions): void {
   const hasOverlay = options.overlay !== undefined || options.ephemeral;
   const onlyReads = options.forceShare || options.ignoreParentId || options.snapshot !== undefined;
+  vetSectorSize(options);
   const problem = [
     options.overlay !== undefined &&
       options.ephemeral &&

@@ -1,4 +1,5 @@
 import type { Face } from '../advice.js';
+import type { GivenKey } from '../crypto/given-keys.js';
 import { Keychain } from '../crypto/keychain.js';
 import type { CacheSizes } from '../formats/contract/format.js';
 import type { IoWrapper } from '../host/open-file.js';
@@ -25,6 +26,11 @@ export interface ImageOptions {
   readonly ignoreParentId?: boolean;
   readonly allowParentWrite?: boolean;
   readonly keys?: Keychain;
+  /** What `withKeychain` makes `keys` of. */
+  readonly givenKeys?: readonly GivenKey[];
+  /** Further disks of the same guest, for `openDisks`. */
+  readonly with?: readonly string[];
+  readonly sectorSize?: number;
   readonly salvage?: boolean;
   /** Only for imgmount's own processes: a library starts no threads in its caller's. */
   readonly helperThreads?: boolean;

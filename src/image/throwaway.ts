@@ -5,7 +5,7 @@ import { OVERLAY_FORMAT } from '../formats/list.js';
 import { HostFile } from '../host/host-file.js';
 import { createNameless } from '../sources/local/nameless.js';
 import { ChainFiles, contextWithoutFiles } from './chain-files.js';
-import { closingOnError, type OpenLayer } from './chain.js';
+import { closingOnError, type Layers } from './chain.js';
 import type { ImageFile } from './image-file.js';
 import type { ImageOptions } from './options.js';
 import { writeEmptyOverlay } from './overlay.js';
@@ -33,9 +33,10 @@ function createThrowaway(size: number, wrapIo: ImageOptions['wrapIo']): HostFile
 /** As the top layer of a chain. */
 export function openEphemeralOverlay(
   files: ChainFiles,
-  base: OpenLayer,
+  chain: Layers,
   options: ImageOptions,
 ): ImageFile {
+  const [base] = chain;
   const file = createThrowaway(base.layer.size, options.wrapIo);
   files.adopt(file);
   const { entry, source } = base;

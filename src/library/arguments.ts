@@ -1,4 +1,5 @@
 import { faceOf, type Face } from '../advice.js';
+import { readKeyFile, type GivenKey } from '../crypto/given-keys.js';
 import { ImgmountError } from '../errors.js';
 import { closest } from '../suggest.js';
 import type { MountOptions, OpenOptions } from './types.js';
@@ -34,11 +35,21 @@ const OPEN_RULES: Record<keyof OpenOptions, Rule> = {
   forceShare: FLAG,
   ignoreParentId: FLAG,
   allowParentWrite: FLAG,
+  with: TEXTS,
+  keys: [
+    'an array of strings or Buffers',
+    (value) =>
+      Array.isArray(value) &&
+      Array.from(value).every((key) => isText(key) || key instanceof Uint8Array),
+  ],
+  keyFiles: TEXTS,
+  sectorSize: ['a number', (value) => typeof value === 'number'],
   onNotice: ['a function', (value) => typeof value === 'function'],
 };
 const MOUNT_RULES: Record<keyof MountOptions, Rule> = {
   ...OPEN_RULES,
   partitions: FLAG,
+  volumes: FLAG,
   allowOther: FLAG,
   transport: oneOf('kernel', 'libfuse'),
 };
@@ -83,10 +94,28 @@ function checked<Options>(given: unknown, rules: Record<string, Rule>): Options 
   return { ...(options as Options), face: faceOf(undefined, Object.keys(rules), used) };
 }
 
-export const openOptionsFrom = (given: unknown): OpenOptions & { face: Face } =>
-  checked(given, OPEN_RULES);
-export const mountOptionsFrom = (given: unknown): MountOptions & { face: Face } =>
-  checked(given, MOUNT_RULES);
+/** As the layers below take them. */
+export type Checked<Options> = Omit<Options, 'keys' | 'keyFiles'> & {
+  face: Face;
+  givenKeys: GivenKey[];
+};
+
+function withGivenKeys<Options extends OpenOptions>({
+  keys = [],
+  keyFiles = [],
+  ...rest
+}: Options & { face: Face }): Checked<Options> {
+  const direct = keys.map((key, index) => ({
+    label: `keys[${index}]`,
+    base64: Buffer.from(key).toString('base64'),
+  }));
+  return { ...rest, givenKeys: [...direct, ...keyFiles.map(readKeyFile)] };
+}
+
+export const openOptionsFrom = (given: unknown): Checked<OpenOptions> =>
+  withGivenKeys(checked<OpenOptions>(given, OPEN_RULES));
+export const mountOptionsFrom = (given: unknown): Checked<MountOptions> =>
+  withGivenKeys(checked<MountOptions>(given, MOUNT_RULES));
 
 export function pathFrom(given: unknown, what: string): string {
   if (typeof given === 'string' && given !== '') return given;

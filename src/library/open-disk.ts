@@ -1,34 +1,37 @@
-import type { Face } from '../advice.js';
 import { checkRange } from '../disk/chain.js';
-import { readBytes } from '../disk/disk.js';
-import { WritePolicy } from '../disk/write-policy.js';
-import { fileError, messageOf } from '../errors.js';
-import type { Image } from '../image/open-image.js';
-import { speaking } from './face.js';
-import type { Disk, Extent, OpenOptions } from './types.js';
+import { readBytes, type Disk as InnerDisk } from '../disk/disk.js';
+import { fileError, usageError } from '../errors.js';
+import { hasBeenClosed, OpenGuest } from './open-guest.js';
+import type { Disk, Extent } from './types.js';
 
-/** The public face of an open image. Private fields keep the engine from becoming an export. */
+/** The public face of an image or a volume. Private fields keep the engine from becoming an export. */
 export class OpenDisk implements Disk {
   readonly size: number;
   readonly readOnly: boolean;
-  #image: Image | undefined;
-  readonly #disk: WritePolicy;
+  readonly #guest: OpenGuest;
+  readonly #disk: InnerDisk;
+  readonly #isVolume: boolean;
   readonly #path: string;
-  readonly #face: Face;
+  #isClosed = false;
 
-  constructor(image: Image, { onNotice, face }: OpenOptions & { face: Face }) {
-    this.#face = face;
-    this.#image = image;
-    this.#path = image.layers[0].path;
-    this.#disk = new WritePolicy(image, (error) => onNotice?.(messageOf(error, face)));
-    this.size = image.size;
-    this.readOnly = !image.writable;
+  constructor(guest: OpenGuest, volume?: InnerDisk) {
+    this.#guest = guest;
+    this.#disk = volume ?? guest.disk;
+    this.#isVolume = volume !== undefined;
+    this.#path = guest.path;
+    this.size = this.#disk.size;
+    this.readOnly = !this.#disk.writable;
   }
 
-  static imageOf(disk: OpenDisk): Image {
-    if (!disk.#image)
-      throw fileError('invalid-argument', disk.#path, 'it has been closed. Open it again.');
-    return disk.#image;
+  /** For the calls that take a disk from `open`. */
+  static withGuest<Result>(
+    disk: unknown,
+    call: string,
+    work: (guest: OpenGuest) => Result,
+  ): Result {
+    if (!(disk instanceof OpenDisk) || disk.#isVolume)
+      throw usageError(`${call}() takes a disk from open().`);
+    return disk.#use(() => work(disk.#guest));
   }
 
   read(offset: number, length: number): Buffer {
@@ -71,16 +74,19 @@ export class OpenDisk implements Disk {
   }
 
   close(): void {
-    this.#image = undefined;
-    speaking(this.#face, () => this.#disk.close());
+    if (this.#isClosed) return;
+    this.#isClosed = true;
+    // A volume's images belong to the disk that it came from, which may be closed already.
+    if (!this.#isVolume) this.#guest.close();
+    else if (!this.#guest.isClosed) this.#guest.use(() => this.#disk.flush());
   }
 
   [Symbol.dispose](): void {
     this.close();
   }
 
-  #use<Result>(work: (disk: WritePolicy) => Result): Result {
-    OpenDisk.imageOf(this);
-    return speaking(this.#face, () => work(this.#disk));
+  #use<Result>(work: (disk: InnerDisk) => Result): Result {
+    if (this.#isClosed) throw hasBeenClosed(this.#path);
+    return this.#guest.use(() => work(this.#disk));
   }
 }

@@ -15,12 +15,19 @@ export interface OpenOptions {
   forceShare?: boolean;
   ignoreParentId?: boolean;
   allowParentWrite?: boolean;
+  /** Further disks of the same guest. */
+  with?: string[];
+  /** Passphrases or keys, for an encrypted image or volume. */
+  keys?: (string | Uint8Array)[];
+  keyFiles?: string[];
+  sectorSize?: number;
   /** Hears what the command line would print on standard error. */
   onNotice?: (message: string) => void;
 }
 
 export interface MountOptions extends OpenOptions {
   partitions?: boolean;
+  volumes?: boolean;
   allowOther?: boolean;
   transport?: 'kernel' | 'libfuse';
 }
@@ -59,5 +66,7 @@ export interface Mount {
   readonly path: string;
   /** With `partitions`, their files by number. */
   readonly partitionPaths: Readonly<Record<number, string>>;
+  /** The file of each disk and volume that is shown, by name. */
+  readonly volumePaths: Readonly<Record<string, string>>;
   readonly readOnly: boolean;
 }

@@ -15,6 +15,7 @@ import {
 } from '../image/chain.js';
 import { refuseIfParent } from '../image/children.js';
 import { isEmptyLayer } from '../image/empty-overlay.js';
+import { refuseIfPlainOverEncrypted } from '../image/open-image.js';
 import { newParentLink } from '../image/parent-link.js';
 import { openParent } from '../image/parents.js';
 import { guestCanChangeProbe, probedKindOf } from '../image/raw-guard.js';
@@ -39,6 +40,8 @@ export function commitImage(
     const base = openBase(files, top, options);
     const older = [...openParents(files, base, options.backing?.slice(1))];
     const ancestors = driversOf(older);
+    options.keys?.refuseUnusedKeys();
+    refuseIfPlainOverEncrypted(base, [top, base, ...older]);
     // All of the parent counts, as a write into its damage could change other parts of it.
     const ownDamage = damageIn(files, [top], options);
     const damage = [...ownDamage, ...damageIn(files, [base, ...older], options)];

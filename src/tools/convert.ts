@@ -36,6 +36,9 @@ export async function convertImage(
   const format = outputFormat(output, options.to, 'to');
   const image = openImage(input, { ...options, readOnly: true });
   try {
+    options.keys?.refuseUnusedKeys();
+    if (image.layers.some(({ description }) => description.encrypted))
+      options.onNotice?.(`${input}: it is encrypted, and the copy will not be.`);
     // Tables that another process is changing would look damaged.
     const damage = options.forceShare ? [] : damageIn(image.files, image.layers, options);
     if (!options.salvage) refuseIfDamaged(damage);

@@ -9,7 +9,7 @@ import type { NewParent } from '../formats/contract/layer.js';
 import { formatByExtension, formatNamed, formatNames, FORMATS, RAW } from '../formats/list.js';
 import { absolutePath, exists } from '../host/paths.js';
 import { respectOwner } from '../image/image-file.js';
-import { Image, openChain } from '../image/open-image.js';
+import { Image, openChain, refuseIfPlainOverEncrypted } from '../image/open-image.js';
 import { newParentLink } from '../image/parent-link.js';
 import { NewImage } from '../sources/local/new-image.js';
 import { GiB } from '../units.js';
@@ -95,16 +95,16 @@ export function openAsParent(
   child: string,
   path: string,
   selection: Pick<ToolOptions, 'format' | 'disk' | 'snapshot'>,
-  { allowPaths, confine, onNotice, face }: ToolOptions,
+  { allowPaths, confine, onNotice, face, keys }: ToolOptions,
 ): Image {
   try {
-    return openChain(path, { ...selection, allowPaths, confine, onNotice, face }, false);
+    return openChain(path, { ...selection, allowPaths, confine, onNotice, face, keys }, false);
   } catch (error) {
     if (!(error instanceof ImgmountError)) throw error;
     // The command's other options, such as `format` and `backing`, are about the child.
     const { cause, remedies } = adviceOf(error);
     const applies = (mention: Mention): boolean =>
-      mention.kind === 'command' || mention.option === 'allowPaths';
+      mention.kind === 'command' || ['allowPaths', 'keyFiles'].includes(mention.option);
     const kept = remedies.filter((remedy) => mentionsIn(remedy).every(applies));
     throw fileError(error.code, child, say`its new parent cannot be opened: ${cause}`, ...kept);
   }
@@ -128,6 +128,7 @@ export function createImage(path: string, options: CreateOptions): void {
     ? openAsParent(path, parentPath, { format: backingFormat }, options)
     : undefined;
   try {
+    if (base) refuseIfPlainOverEncrypted({ path }, base.layers);
     const parent: NewParent | undefined = base && newParentLink(path, base.layers);
     const size =
       options.size ??

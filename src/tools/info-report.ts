@@ -1,3 +1,5 @@
+import type { VolumeInfo } from '../volumes/volume-info.js';
+
 /** What `info --json` prints. Keys that `qemu-img info` has mean the same here. */
 export interface ImageInfo extends LayerInfo {
   /** The image itself, then each parent as far as the chain can be followed. */
@@ -10,6 +12,8 @@ export interface ImageInfo extends LayerInfo {
   /** Of a disk that has a filesystem and no partitions. */
   filesystem?: string;
   label?: string;
+  /** Every disk, and all that it holds, each after its members. */
+  volumes?: VolumeInfo[];
   /** How much of the disk the table cache can map at once. */
   'cache-coverage'?: number;
   warnings: string[];

@@ -2,15 +2,19 @@ import { hasCode, ImgmountError, messageOf } from '../errors.js';
 import type { SnapshotInfo } from '../formats/contract/description.js';
 import { openLayer, openParents, withTop, type OpenLayer } from '../image/chain.js';
 import { noticeIfParent } from '../image/children.js';
+import { openOtherImages } from '../image/disks.js';
 import type { ImageFile } from '../image/image-file.js';
-import { Image } from '../image/open-image.js';
+import { Image, vetSectorSize } from '../image/open-image.js';
 import type { ImageOptions } from '../image/options.js';
-import { readContents } from '../volumes/contents.js';
+import { contentsOf } from '../volumes/contents.js';
+import { volumeInfos } from '../volumes/report.js';
+import { findVolumes, type VolumeTree } from '../volumes/tree.js';
 import { contentsInfo } from './contents-info.js';
 import type { ImageInfo, LayerInfo, SnapshotReport } from './info-report.js';
 
 /** Describes as much as can be known. Only an image whose own header is unreadable is an error. */
 export function describeImage(path: string, options: ImageOptions = {}): ImageInfo {
+  vetSectorSize(options);
   const warnings: string[] = [];
   return withTop(
     path,
@@ -39,8 +43,13 @@ export function describeImage(path: string, options: ImageOptions = {}): ImageIn
       tolerating(() => {
         for (const parent of openParents(files, top)) parents.push(parent);
       });
-      const image = layer && !problem ? new Image(files, [layer, ...parents], {}) : undefined;
-      const contents = image && readContents(image);
+      const image =
+        layer && !problem
+          ? new Image(files, [layer, ...parents], { sectorSize: options.sectorSize })
+          : undefined;
+      const tree =
+        image && treeOn(path, image, { ...options, onNotice: (message) => warnings.push(message) });
+      const contents = tree && contentsOf(tree);
       const chain = [top, ...parents].map((source, depth) => layerInfo(source, parents[depth]));
       const own = chain[0] as LayerInfo;
       return {
@@ -49,11 +58,30 @@ export function describeImage(path: string, options: ImageOptions = {}): ImageIn
         chain,
         problem,
         ...(contents && contentsInfo(contents)),
+        volumes: tree && volumeInfos(tree, options.face),
         'cache-coverage': layer?.layer.cacheCoverageBytes,
         warnings: [...warnings, ...(contents?.warnings ?? [])],
       };
     },
   );
+}
+
+function treeOn(path: string, image: Image, options: ImageOptions): VolumeTree {
+  const others = openOtherImages(path, {
+    ...options,
+    readOnly: true,
+    overlay: undefined,
+    ephemeral: false,
+    readWrite: false,
+    copyOnRead: false,
+  });
+  try {
+    const tree = findVolumes([image, ...others], { keys: options.keys });
+    options.keys?.refuseUnusedKeys();
+    return tree;
+  } finally {
+    for (const other of others) other.close();
+  }
 }
 
 function layerInfo(source: ImageFile, parent: ImageFile | undefined): LayerInfo {

@@ -41,6 +41,7 @@ export function resizeImage(
     const size = 'to' in wanted ? wanted.to : oldSize + wanted.by;
     if (size === oldSize) return [oldSize, size];
     const engine = engineOn(top, driversOf([...openParents(files, source)]));
+    options.keys?.refuseUnusedKeys();
     vetFormatResize(files, top, size);
     vetNewSize(files, source, engine, size, options);
     applyResize(files, engine, top, size);

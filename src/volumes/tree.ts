@@ -121,7 +121,7 @@ function tolerating<Result>(
   try {
     return work();
   } catch (error) {
-    if (!(error instanceof ImgmountError)) throw error;
+    if (!(error instanceof ImgmountError) || error.code === 'interrupted') throw error;
     context.warn(`the ${kind.name} cannot be read: ${causeOf(error)}`);
     return undefined;
   }

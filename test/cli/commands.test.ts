@@ -199,7 +199,7 @@ describe('help', () => {
     'of %s fits a screen, has examples, and agrees with the manual',
     (name, { options }) => {
       const lines = imgmount(name, '--help').trimEnd().split('\n');
-      expect(lines.length).toBeLessThanOrEqual(32);
+      expect(lines.length).toBeLessThanOrEqual(40);
       expect(lines.filter((line) => line.length > 80)).toEqual([]);
       expect(lines).toContain('Examples:');
       for (const word of [

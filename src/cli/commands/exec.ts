@@ -4,29 +4,28 @@ import { constants, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { isatty } from 'node:tty';
 import { mountInBackground } from '../../daemon/launch.js';
-import type { Mounted } from '../../daemon/messages.js';
 import { STOP_SIGNALS } from '../../daemon/signals.js';
 import { unmountImage } from '../../daemon/unmount.js';
 import { errnoOf, fileError, ImgmountError } from '../../errors.js';
 import { isUtf8Name } from '../../file-names.js';
+import { terminalAsker } from '../asker.js';
 import { takeDaemon } from '../head-start.js';
 import { command, imageOptionsOf, MOUNT_OPTIONS, text } from '../options.js';
 import { complain, notify } from '../output.js';
+import { filesNeededBy, fillPlaceholders } from '../placeholders.js';
 
-/** `{}` or `{2}`, but not a shell's `${2}`. In doubled braces, it stands for itself. */
-const PLACEHOLDER = /(?<!\$)(?:\{(\{\d*\})\}|\{(\d*)\})/g;
 const EXIT = { cannotRun: 126, notFound: 127, signalBase: 128 };
 
 export const exec = command({
   names: ['exec'],
   operands: ['IMAGE'],
-  summary: 'Mount, run a command on {} (the disk) or {1}, {2}..., unmount',
+  summary: 'Mount, run a command on {} (the disk), {2} or {NAME}, unmount',
   options: {
     'failure-code': text('Exit with this, not 1, if imgmount itself fails'),
     ...MOUNT_OPTIONS,
   },
   examples: [
-    'imgmount exec disk.vmdk -- e2fsck -fn {2}',
+    'imgmount exec server.vmdk -- e2fsck -fn {ubuntu-vg/ubuntu-lv}',
     'imgmount exec disk.vhdx -r -- echo {} is the disk, {{}} stays two braces',
   ],
 
@@ -52,27 +51,21 @@ export const exec = command({
         oddWord,
         'it is not valid UTF-8, so it cannot be passed on. Put the command in a script.',
       );
-    const partitions =
-      argv.partitions ||
-      words.some((word) => [...word.matchAll(PLACEHOLDER)].some(([, , number]) => number));
+    const needed = filesNeededBy(words);
+    const shown = {
+      partitions: argv.partitions || needed.partitions,
+      volumes: argv.volumes || needed.volumes,
+    };
     const folder = join(tmpdir(), `imgmount-exec-${randomBytes(6).toString('hex')}`);
-    const launch = { notify, tethered: true, daemon: takeDaemon() };
+    const launch = { notify, tethered: true, asker: terminalAsker(), daemon: takeDaemon() };
     const mounted = await mountInBackground(
       image,
       folder,
-      { ...imageOptionsOf(argv), partitions },
+      { ...imageOptionsOf(argv), ...shown },
       launch,
     );
     try {
-      return await runCommand(
-        words.map((word) =>
-          word.replace(
-            PLACEHOLDER,
-            (_match, literal: string | undefined, number: string) =>
-              literal ?? pathFor(image, mounted, number),
-          ),
-        ),
-      );
+      return await runCommand(fillPlaceholders(words, image, mounted));
     } finally {
       // The daemon detaches a busy mount when this process ends, so there is no second unmount.
       await unmountImage(
@@ -87,17 +80,6 @@ export const exec = command({
 function exitCodeOf(given = ''): number | undefined {
   const code = /^\d+$/.test(given) ? Number(given) : 0;
   return code >= 1 && code <= 255 ? code : undefined;
-}
-
-function pathFor(image: string, { path, partitionPaths }: Mounted, number: string): string {
-  const found = number === '' ? path : partitionPaths[Number(number)];
-  if (found !== undefined) return found;
-  const numbers = Object.keys(partitionPaths).map((known) => `{${known}}`);
-  throw fileError(
-    'not-found',
-    image,
-    `it has no partition ${number}. Use ${[...numbers, '{} for the whole disk'].join(', ')}.`,
-  );
 }
 
 function runCommand([program = '', ...words]: string[]): Promise<number> {

@@ -1,16 +1,25 @@
+import { withKeychain } from '../../crypto/given-keys.js';
 import { printable, shellQuote } from '../../printable.js';
 import type { ImageInfo, SnapshotReport } from '../../tools/info-report.js';
 import { formatSize } from '../../units.js';
+import { terminalAsker } from '../asker.js';
 import {
   CACHE_OPTIONS,
   command,
+  GUEST_OPTIONS,
   imageOptionsOf,
   JSON_OPTION,
   READ_OPTIONS,
   SNAPSHOT_OPTION,
 } from '../options.js';
 import { print, printJson, STDOUT, styled, table, toJson } from '../output.js';
-import { chainLines, commandLines, guestCommands, partitionLines } from '../summary.js';
+import {
+  chainLines,
+  commandLines,
+  guestCommands,
+  hasMoreThanPartitions,
+  volumeLines,
+} from '../summary.js';
 
 const MOST_FILES_SHOWN = 4;
 const EXAMPLE_MOUNTPOINT = '/mnt/raw';
@@ -19,18 +28,24 @@ export const info = command({
   names: ['info'],
   operands: ['IMAGE'],
   summary: "Describe an image, its chain and its guest's partitions",
-  options: { ...JSON_OPTION, ...SNAPSHOT_OPTION, ...READ_OPTIONS, ...CACHE_OPTIONS },
+  options: {
+    ...JSON_OPTION,
+    ...SNAPSHOT_OPTION,
+    ...GUEST_OPTIONS,
+    ...READ_OPTIONS,
+    ...CACHE_OPTIONS,
+  },
   habits: { 'backing-chain': 'The whole chain is always shown.' },
   examples: ['imgmount info disk.vmdk', 'imgmount info vm.ova --disk disk2.vmdk --json'],
 
   async run(argv, [image = '']) {
     const { describeImage } = await import('../../tools/info.js');
-    const report = describeImage(image, imageOptionsOf(argv));
+    const report = describeImage(image, withKeychain(imageOptionsOf(argv), terminalAsker(false)));
     if (argv.json) return printJson(report);
-    const selection = (['disk', 'snapshot', 'format'] as const).flatMap((name) =>
+    const selection = (['disk', 'snapshot', 'format', 'sector-size'] as const).flatMap((name) =>
       argv[name] === undefined ? [] : [`--${name}`, argv[name]],
     );
-    const repeated = (['backing', 'allow-path'] as const).flatMap((name) =>
+    const repeated = (['backing', 'allow-path', 'with', 'key-file'] as const).flatMap((name) =>
       (argv[name] ?? []).flatMap((value) => [`--${name}`, value]),
     );
     print([
@@ -88,18 +103,19 @@ function contentLines(report: ImageInfo, mountWords: string[], isSnapshot: boole
   if (report.problem) return [];
   const readOnly =
     isSnapshot || report['read-only-reason'] !== undefined || report.disks !== undefined;
-  const numbers = (report.partitions ?? []).map(({ number }) => number);
-  const partitionPaths = Object.fromEntries(
-    numbers.map((number) => [number, `${EXAMPLE_MOUNTPOINT}/part${number}.raw`]),
+  const { volumes = [] } = report;
+  const volumePaths = Object.fromEntries(
+    volumes.map(({ name }) => [name, `${EXAMPLE_MOUNTPOINT}/${name}.raw`]),
   );
-  const guest = guestCommands(report, {
-    path: `${EXAMPLE_MOUNTPOINT}/disk.raw`,
-    readOnly,
-    partitionPaths,
-  });
-  const mount = `sudo imgmount ${mountWords.map(shellQuote).join(' ')}${numbers.length > 0 ? ' --partitions' : ''}`;
+  const guest = guestCommands(volumes, { readOnly, volumePaths });
+  const flag = hasMoreThanPartitions(volumes)
+    ? ' --volumes'
+    : report.partitions?.length
+      ? ' --partitions'
+      : '';
+  const mount = `sudo imgmount ${mountWords.map(shellQuote).join(' ')}${flag}`;
   return [
-    ...partitionLines(STDOUT, report),
+    ...volumeLines(STDOUT, report['partition-table'], volumes),
     ...commandLines(STDOUT, `To open ${guest?.what ?? 'it'}:`, [mount, ...(guest?.open ?? [])]),
     ...commandLines(STDOUT, 'When you are done:', [
       ...(guest?.close ?? []),

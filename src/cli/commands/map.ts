@@ -1,5 +1,7 @@
+import { withKeychain } from '../../crypto/given-keys.js';
 import { printable } from '../../printable.js';
 import type { MapEntry } from '../../tools/map.js';
+import { terminalAsker } from '../asker.js';
 import { command, imageOptionsOf, JSON_OPTION, READ_OPTIONS, SNAPSHOT_OPTION } from '../options.js';
 import { notify, STDOUT, toJson, write } from '../output.js';
 
@@ -17,9 +19,11 @@ export const map = command({
       import('../../image/open-image.js'),
       import('../../tools/map.js'),
     ]);
-    const image = openImage(path, { ...imageOptionsOf(argv), readOnly: true, onNotice: notify });
+    const options = withKeychain(imageOptionsOf(argv), terminalAsker());
+    const image = openImage(path, { ...options, readOnly: true, onNotice: notify });
     let pending = '';
     try {
+      options.keys.refuseUnusedKeys();
       for (const text of (argv.json ? asJson : asText)(mapImage(image))) {
         if ((pending += text).length < FLUSH_AT_CHARACTERS) continue;
         if (!write(STDOUT, pending)) return;

@@ -5,12 +5,18 @@ import { errorOf, type Mounted, type MountOptions } from '../../daemon/messages.
 import { fileError } from '../../errors.js';
 import { hostPath, ifPresent } from '../../host/paths.js';
 import { shellQuote } from '../../printable.js';
-import { contentsInfo } from '../../tools/contents-info.js';
 import { formatSize, SECTOR } from '../../units.js';
+import { terminalAsker } from '../asker.js';
 import { takeDaemon } from '../head-start.js';
 import { command, flag, imageOptionsOf, MOUNT_OPTIONS } from '../options.js';
 import { notify, print, STDERR } from '../output.js';
-import { chainLines, commandLines, guestCommands, partitionLines } from '../summary.js';
+import {
+  chainLines,
+  commandLines,
+  guestCommands,
+  hasMoreThanPartitions,
+  volumeLines,
+} from '../summary.js';
 
 export const mount = command({
   names: ['mount'],
@@ -21,7 +27,7 @@ export const mount = command({
     ...MOUNT_OPTIONS,
   },
   examples: [
-    'imgmount disk.vmdk /mnt/raw --partitions',
+    'imgmount laptop.qcow2 /mnt/raw --volumes --key-file key',
     'imgmount evidence.vhdx /mnt/raw --overlay scratch.qcow2',
   ],
 
@@ -31,13 +37,14 @@ export const mount = command({
     if (!argv.foreground) {
       const mounted = await mountInBackground(image, mountpoint, options, {
         notify,
+        asker: terminalAsker(),
         daemon: takeDaemon(),
       });
       return announce(mounted, options, mounted.logPath);
     }
     const { Supervisor } = await import('../../daemon/supervisor.js');
     const job = await prepareJob(image, mountpoint, options, notify);
-    const failure = await new Supervisor().run(job, (message) => {
+    const failure = await new Supervisor(terminalAsker()).run(job, (message) => {
       if (message.kind === 'notice') notify(message.message);
       if (message.kind === 'ready') announce(message.mounted, options);
     });
@@ -76,13 +83,16 @@ function announce(mounted: Mounted, options: MountOptions, logPath?: string): vo
     notify(`${path} has ${sectorBytes}-byte sectors: give losetup --sector-size ${sectorBytes}.`);
   print(path);
   if (!isatty(STDERR)) return;
-  const contents = contentsInfo(mounted.contents);
-  const guest = guestCommands(contents, mounted);
+  const { contents, volumes } = mounted;
+  const guest = guestCommands(volumes, mounted);
   const isRootShutOut = process.geteuid?.() !== 0 && !options.allowOther;
   const title = `To open ${guest?.what}${isRootShutOut ? ' (root cannot see this mount: make it with sudo or --allow-other)' : ''}:`;
   const lines = [
     ...chainLines(chain),
-    `${formatSize(size)}, ${readOnly ? 'read-only' : 'read-write'}. ${partitionLines(STDERR, contents).join('\n')}`,
+    `${formatSize(size)}, ${readOnly ? 'read-only' : 'read-write'}. ${volumeLines(STDERR, contents.kind, volumes, !options.volumes).join('\n')}`,
+    ...(hasMoreThanPartitions(volumes) && !options.volumes
+      ? ['To get a file for each of these, mount with --volumes.']
+      : []),
     ...(guest ? commandLines(STDERR, title, guest.open) : []),
     ...commandLines(STDERR, 'When you are done:', [
       ...(guest?.close ?? []),

@@ -4,6 +4,7 @@ import {
   command,
   imageOptionsOf,
   JSON_OPTION,
+  KEY_OPTION,
   PARENT_WRITE_OPTION,
   READ_OPTIONS,
 } from '../options.js';
@@ -22,6 +23,7 @@ export const snapshot = command({
     ...PARENT_WRITE_OPTION,
     format: CHAIN_OPTIONS.format,
     'allow-path': CHAIN_OPTIONS['allow-path'],
+    ...KEY_OPTION,
     'force-share': READ_OPTIONS['force-share'],
   },
   habits: {

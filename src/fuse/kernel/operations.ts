@@ -46,10 +46,11 @@ export class Operations {
         return this.attributesReply(nodeId);
       case OPCODE.setattr:
         return this.setAttributes(nodeId, body);
-      case OPCODE.open:
-        return wire.OPEN_OUT.encode({
-          openFlags: this.caching.open(wire.OPEN_IN.decode(body).flags),
-        });
+      case OPCODE.open: {
+        const { flags } = wire.OPEN_IN.decode(body);
+        if (file?.refusesOpen(flags)) return ERRNO.EROFS;
+        return wire.OPEN_OUT.encode({ openFlags: this.caching.open(flags) });
+      }
       case OPCODE.opendir:
         return wire.OPEN_OUT.encode({});
       case OPCODE.readdir:

@@ -7,6 +7,7 @@ export interface Signature {
   /** As `blkid` names it. */
   readonly type: string;
   readonly label?: string;
+  readonly uuid?: string;
 }
 
 /** Reaches the furthest superblock, which is btrfs's. */

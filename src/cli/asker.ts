@@ -1,0 +1,25 @@
+import { isatty } from 'node:tty';
+import type { Asker } from '../crypto/keychain.js';
+import { ImgmountError } from '../errors.js';
+import { isLinux } from '../host/libc.js';
+import { ifPresent } from '../host/paths.js';
+import { readHiddenLine } from '../host/terminal.js';
+import { printable } from '../printable.js';
+import { CLEAR_LINE, STDERR, write } from './output.js';
+
+const STDIN = 0;
+
+/** Shows progress on a terminal, and with `mayAsk` asks for passphrases there. */
+export function terminalAsker(mayAsk = true): Asker {
+  return {
+    ask(prompt) {
+      if (!mayAsk || !isLinux || !isatty(STDIN)) return undefined;
+      const line = ifPresent(() => readHiddenLine(printable(prompt)));
+      if (line === 'interrupted') throw new ImgmountError('interrupted', 'interrupted.');
+      return line;
+    },
+    show(message = '') {
+      if (isatty(STDERR)) write(STDERR, CLEAR_LINE + printable(message));
+    },
+  };
+}

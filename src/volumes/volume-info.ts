@@ -1,0 +1,23 @@
+/** One entry of `volumes` in `info --json`. */
+export interface VolumeInfo {
+  /** Its file in a mount is this with `.raw`. */
+  name: string;
+  /** Another name that `exec` takes, such as `my-vg/root`. */
+  alias?: string;
+  /** As `lsblk` has it: `disk`, `part`, `lvm`, `crypt`. */
+  type: string;
+  /** The names of the volumes that it is made of. */
+  members: string[];
+  size: number;
+  /** Of a partition, in its member. */
+  offset?: number;
+  'sector-size': number;
+  /** These three are as `blkid` gives them. */
+  filesystem?: string;
+  label?: string;
+  uuid?: string;
+  /** Why it is never written, even where its members are. */
+  'read-only-reason'?: string;
+  /** Why it cannot be opened, and the way out. */
+  problem?: string;
+}
