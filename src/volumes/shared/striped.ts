@@ -39,18 +39,24 @@ export class StripedDisk extends MappedDisk {
 
   /** Rows that are alike on every area are told at once, or a large disk would take minutes. */
   override allocated(guestOffset: number, length: number): Allocated {
+    this.checkRange(guestOffset, length);
+    return this.wholeRows(guestOffset, length) ?? super.allocated(guestOffset, length);
+  }
+
+  private wholeRows(guestOffset: number, length: number): Allocated | undefined {
     const { rowBytes, chunkBytes } = this;
-    const first = super.allocated(guestOffset, length);
-    if (guestOffset % rowBytes !== 0) return first;
+    if (guestOffset % rowBytes !== 0 || length < rowBytes) return undefined;
     const into = (guestOffset / rowBytes) * chunkBytes;
     let rows = Math.floor(length / rowBytes);
+    let first: Allocated | undefined;
     for (const { disk, offset } of this.areas) {
-      if (rows === 0) break;
       const own = disk.allocated(offset + into, rows * chunkBytes);
-      const isAlike = own.zeros === first.zeros && !own.absent === !first.absent;
-      rows = isAlike ? Math.floor(own.length / chunkBytes) : 0;
+      first ??= own;
+      rows = Math.floor(own.length / chunkBytes);
+      if (rows === 0 || own.zeros !== first.zeros || !own.absent !== !first.absent)
+        return undefined;
     }
-    return rows > 0 ? { ...first, length: rows * rowBytes } : first;
+    return first && { ...first, length: rows * rowBytes };
   }
 
   /** How many of the bytes before `guestOffset` lie on one area. */
