@@ -1,6 +1,7 @@
 import { gpt } from './gpt/index.js';
+import { lvm } from './lvm/index.js';
 import { mbr } from './mbr/index.js';
 import type { VolumeKind } from './volume.js';
 
 /** Every kind of volume, in the order in which they are asked. */
-export const VOLUME_KINDS: readonly VolumeKind[] = [gpt, mbr];
+export const VOLUME_KINDS: readonly VolumeKind[] = [gpt, mbr, lvm];
