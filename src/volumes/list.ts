@@ -1,7 +1,8 @@
 import { gpt } from './gpt/index.js';
+import { luks } from './luks/index.js';
 import { lvm } from './lvm/index.js';
 import { mbr } from './mbr/index.js';
 import type { VolumeKind } from './volume.js';
 
 /** Every kind of volume, in the order in which they are asked. */
-export const VOLUME_KINDS: readonly VolumeKind[] = [gpt, mbr, lvm];
+export const VOLUME_KINDS: readonly VolumeKind[] = [gpt, mbr, lvm, luks];
