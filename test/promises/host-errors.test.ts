@@ -14,7 +14,7 @@ import { forEachHostError } from '../support/host-errors.js';
 import { EFFORT, Random, SEED } from '../support/random.js';
 import { applyToDisk, applyToModel, randomChange } from '../support/requests.js';
 import { expectSound } from '../support/structure.js';
-import { WRITABLE_VARIANTS } from '../support/variants.js';
+import { ALL_WRITABLE_VARIANTS } from '../support/variants.js';
 
 const CACHES = ['writethrough', 'writeback'];
 
@@ -66,9 +66,9 @@ function survive(variant, path, initial, requests, cache, saboteur) {
     variant.judge?.(path, versions.at(-1).save(join(memoryFolder(), 'model.raw')));
 }
 
-describe.each(WRITABLE_VARIANTS)('$name', (variant) => {
+describe.each(ALL_WRITABLE_VARIANTS)('$name', (variant) => {
   const caches =
-    EFFORT > 1 ? CACHES : [CACHES[(WRITABLE_VARIANTS.indexOf(variant) + SEED + 1) % 2]];
+    EFFORT > 1 ? CACHES : [CACHES[(ALL_WRITABLE_VARIANTS.indexOf(variant) + SEED + 1) % 2]];
 
   test.each(caches)('a host error fails its request alone, and a retry succeeds (%s)', (cache) => {
     const folder = memoryFolder();

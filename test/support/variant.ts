@@ -19,6 +19,8 @@ export interface Variant {
   hotspots?: number[];
   /** For `openImage`. */
   options?: object;
+  /** The passphrase of an encrypted image. `options` has it too, as `keys`. */
+  key?: string;
   /** It cannot be written, so it is tested under an overlay. */
   readOnly?: boolean;
   /** An outside tool requires a closed image to be clean and to equal the raw file. */

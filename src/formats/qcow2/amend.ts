@@ -4,6 +4,7 @@ import type { Amendment, AmendPlan } from '../contract/changeable.js';
 import type { CheckContext } from '../contract/checkable.js';
 import { markBitmapsInUse } from './bitmaps.js';
 import { downgrade, downgradedHeader, vetDowngrade } from './downgrade.js';
+import { unlock } from './encryption.js';
 import { planHeaderRewrite, withParent, type HeaderContent } from './header-rewrite.js';
 import { COMPATIBLE, HEADER, readHeader, switchHeader, type Header } from './header.js';
 import { readSettings } from './options.js';
@@ -78,6 +79,8 @@ export function planAmend(file: HostFile, context: CheckContext, amendment: Amen
     else survey.requireSound();
     if (rebuilds) vetWidth(survey, refcountOrder);
   }
+  // Version 2 hides a parent with real zeros, which must be encrypted.
+  const cipher = downgrades && planned.backingName ? unlock(file, header, context.keys) : undefined;
 
   const rewrite = (change: (current: Header) => HeaderContent): void => {
     const current = readHeader(file);
@@ -99,7 +102,7 @@ export function planAmend(file: HostFile, context: CheckContext, amendment: Amen
       if (parent !== undefined) rewrite((current) => withParent(current, parent));
     },
     afterResize() {
-      if (downgrades) downgrade(file, context);
+      if (downgrades) downgrade(file, context, cipher);
     },
   };
 }

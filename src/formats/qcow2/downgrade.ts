@@ -1,3 +1,4 @@
+import type { SectorCipher } from '../../crypto/sector-cipher.js';
 import { fileError } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import type { CheckContext } from '../contract/checkable.js';
@@ -44,7 +45,7 @@ export function downgradedHeader(content: HeaderContent): HeaderContent {
 
 /** Version 2 has no zero flag: such a cluster becomes absent, or real zeros that hide a parent. */
 function expandZeroClusters(volume: Volume): void {
-  const { file, header, subject } = volume;
+  const { file, guestFile, header, subject } = volume;
   const { clusterBytes } = header;
   const { space } = volume.writer();
   for (const [tableOffset, { references }] of resurvey(subject).references.l2Tables) {
@@ -54,6 +55,10 @@ function expandZeroClusters(volume: Volume): void {
         if (zeros !== 0) clusters.push(space.takeZeroed());
         return false;
       });
+    }
+    if (header.luksArea) {
+      for (const cluster of clusters) guestFile.zero(cluster, clusterBytes, 'keep');
+      file.sync();
     }
     // Each is counted once for every L1 table that leads here, before an entry points at it.
     if (references > 1) {
@@ -77,8 +82,9 @@ function expandZeroClusters(volume: Volume): void {
   freeLeaks(resurvey(subject));
 }
 
-export function downgrade(file: HostFile, context: CheckContext): void {
-  withVolume(new Volume(file, context), expandZeroClusters);
+/** An encrypted image needs its `cipher` only if it has a parent. */
+export function downgrade(file: HostFile, context: CheckContext, cipher?: SectorCipher): void {
+  withVolume(new Volume(file, context, cipher), expandZeroClusters);
   const header = readHeader(file);
   planHeaderRewrite(file, header, downgradedHeader(header)).run();
 }

@@ -55,11 +55,18 @@ export const EXTENSION = {
   featureNames: 0x6803f857,
   bitmaps: 0x23852875,
   dataFile: 0x44415441,
+  encryption: 0x0537be77,
   /** imgmount's record of an overlay's base. */
   stamp: 0x696d676d,
   /** Padding over the part of the header that is being rewritten. Its content is never read. */
   skip: 0x696d6773,
 } as const;
+export const CRYPT_METHOD = { none: 0, aes: 1, luks: 2 } as const;
+export const ENCRYPTION_POINTER = struct('be', { offset: u64, length: u64 });
+/** Where the LUKS header and its key slots lie. They have clusters of their own. */
+export type LuksArea = Decoded<typeof ENCRYPTION_POINTER>;
+/** QEMU's largest is 2 MiB. */
+const LARGEST_LUKS_AREA = 16 * MiB;
 const FEATURE_NAME = struct('be', { type: u8, bit: u8, name: text(46) });
 const INCOMPATIBLE_FEATURE_TYPE = 0;
 
@@ -99,6 +106,8 @@ export interface Header extends Geometry {
   readonly markedCorrupt: boolean;
   readonly hasDataFile: boolean;
   readonly rawDataFile: boolean;
+  /** Undefined unless the image is encrypted. */
+  readonly luksArea: LuksArea | undefined;
 }
 
 export function geometryOf(clusterBytes: number, extendedL2: boolean): Geometry {
@@ -149,7 +158,25 @@ export function readHeader(file: HostFile): Header {
     markedCorrupt: (features & INCOMPATIBLE.corrupt) !== 0n,
     hasDataFile,
     rawDataFile,
+    luksArea: readLuksArea(file, fields, extensionOf({ extensions }, EXTENSION.encryption)),
   };
+}
+
+function readLuksArea(
+  file: HostFile,
+  { cryptMethod, clusterBits }: Fields,
+  pointer: Buffer | undefined,
+): LuksArea | undefined {
+  if (cryptMethod === CRYPT_METHOD.none) {
+    if (pointer) throw corrupt(file, 'it has a LUKS header, but says that it is not encrypted');
+    return undefined;
+  }
+  if (pointer?.length !== ENCRYPTION_POINTER.bytes)
+    throw corrupt(file, 'it is encrypted, but does not say where its LUKS header is');
+  const { offset, length } = ENCRYPTION_POINTER.decode(pointer);
+  if (offset === 0 || offset % 2 ** clusterBits !== 0 || length === 0 || length > LARGEST_LUKS_AREA)
+    throw corrupt(file, `it has a LUKS header of ${length} bytes at byte ${offset}`);
+  return { offset, length };
 }
 
 function unsupported(file: HostFile, what: string): Error {
@@ -167,8 +194,9 @@ function readFields(file: HostFile): Fields {
   const { magic, version, clusterBits, cryptMethod } = common;
   if (magic !== MAGIC) throw corrupt(file, 'it has no qcow2 signature');
   if (version !== 2 && version !== 3) throw unsupported(file, `qcow version ${version}`);
-  if (cryptMethod !== 0) {
-    throw unsupported(file, `${['AES', 'LUKS'][cryptMethod - 1] ?? 'unknown'} encryption`);
+  if (cryptMethod !== CRYPT_METHOD.none && cryptMethod !== CRYPT_METHOD.luks) {
+    const method = cryptMethod === CRYPT_METHOD.aes ? 'the old AES' : 'unknown';
+    throw unsupported(file, `${method} encryption`);
   }
   const clusterBytes = 2 ** clusterBits;
   if (clusterBytes < CLUSTER_BYTES.least || clusterBytes > CLUSTER_BYTES.most) {

@@ -29,6 +29,7 @@ function detailsOf(file: HostFile, header: Header): Record<string, Json> {
     compat: version === 2 ? '0.10' : '1.1',
     'compression-type': header.compression,
     'refcount-bits': 2 ** refcountOrder,
+    ...(header.luksArea && { encrypt: { format: 'luks' } }),
   };
   if (version === 2) return common;
   const dataFile = dataFileNameOf(header);
@@ -63,6 +64,7 @@ function describe(file: HostFile): Description {
     parent: parentOf(header),
     parts: dataFile?.kind === 'file' ? [dataFile.path] : undefined,
     readOnlyReason: trouble && `${trouble}. Run "imgmount check --repair all" on it.`,
+    encrypted: header.luksArea && true,
     dirty: header.dirty,
     snapshots: snapshots.map(({ info }) => info),
     details: detailsOf(file, header),

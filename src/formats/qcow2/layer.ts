@@ -1,9 +1,11 @@
+import type { SectorCipher } from '../../crypto/sector-cipher.js';
 import type { Allocation, Clearing, Run } from '../../disk/driver.js';
 import type { ZeroMode } from '../../host/file-io.js';
 import type { HostFile } from '../../host/host-file.js';
 import type { OpenContext } from '../contract/format.js';
 import type { Layer, NewParent, Resizing, SnapshotTable } from '../contract/layer.js';
 import { markBitmapsInUse } from './bitmaps.js';
+import { unlock } from './encryption.js';
 import { planHeaderRewrite, withParent } from './header-rewrite.js';
 import { AUTOCLEAR, INCOMPATIBLE, setIncompatible, SUBCLUSTERS } from './header.js';
 import { needsPreparing, prepareForWriting } from './preparation.js';
@@ -33,12 +35,16 @@ export class Qcow2Layer implements Layer {
     },
   };
   private current: Volume | undefined;
+  private readonly cipher: SectorCipher | undefined;
 
   constructor(
     private readonly file: HostFile,
     private readonly context: OpenContext,
   ) {
     const { size, header, caches } = this.volume;
+    // Nobody is asked for the key of an image that would not open with it.
+    this.cipher = unlock(file, header, context.keys);
+    if (this.cipher) this.current = undefined;
     this.size = size;
     this.clusterBytes = header.clusterBytes;
     this.granuleBytes = header.clusterBytes / (header.extendedL2 ? SUBCLUSTERS : 1);
@@ -121,7 +127,7 @@ export class Qcow2Layer implements Layer {
   }
 
   private get volume(): Volume {
-    return (this.current ??= new Volume(this.file, this.context));
+    return (this.current ??= new Volume(this.file, this.context, this.cipher));
   }
 
   /** Runs a change that goes past the caches, and starts afresh from the file, even if it fails. */

@@ -19,6 +19,8 @@ export class MetadataGuard {
         (hostOffset) => hostOffset > 0 && hostOffset % clusterBytes === 0,
       );
     layout.add('the header', clusterBytes, [0]);
+    const { luksArea } = header;
+    if (luksArea) layout.add('the LUKS header', luksArea.length, [luksArea.offset]);
     layout.add('the L1 table', root.l1Size * POINTER_BYTES, [root.l1TableOffset]);
     layout.add('the snapshot table', snapshotTableBytes, [fields.snapshotsOffset]);
     if (hasRefcountTable(file, header)) {

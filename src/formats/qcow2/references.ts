@@ -1,8 +1,9 @@
-import { alignUp, TiB } from '../../units.js';
+import { alignDown, alignUp, SECTOR, TiB } from '../../units.js';
 import type { Findings, GuestRange } from '../contract/findings.js';
 import { clustersOf, readBitmaps, tableSizeFor } from './bitmaps.js';
 import { Census, MARK } from './census.js';
 import { PACKED } from './contests.js';
+import { doubtOnLuksArea } from './encryption.js';
 import { ALL, encodePointer, pointersIn, visitL2Table, type L2Entry } from './entries.js';
 import { FileEnd } from './file-end.js';
 import { LARGEST_L1_BYTES, POINTER_BYTES } from './header.js';
@@ -72,6 +73,7 @@ export class References {
     this.census.add(0, 1, MARK.metadata);
     for (const cluster of verdicts?.refcountClusters ?? [])
       this.census.add(cluster, 0, MARK.metadata);
+    this.claimLuksArea();
     const active = this.claimActiveL1();
     const snapshots = this.claimSnapshots(list);
     this.claimBitmaps();
@@ -96,6 +98,19 @@ export class References {
 
   private disputedTables(fits: (sense: number) => boolean): Set<number> {
     return new Set([...this.disputed].filter((table) => fits(this.weakTables.get(table) ?? 1)));
+  }
+
+  private claimLuksArea(): void {
+    const { file, header } = this.subject;
+    if (!header.luksArea) return;
+    const { offset, length } = header.luksArea;
+    const what = 'the LUKS header';
+    const isInside = offset + length <= file.size;
+    const doubt = isInside && doubtOnLuksArea(file, header.luksArea, header.clusterBytes);
+    const isSound = doubt
+      ? this.reject(`${what} at byte ${offset} ${doubt}`)
+      : this.claim(what, offset, length, 0, this.shown.rangeIn(this.shown.snapshot, 0));
+    if (!isSound) this.unmendable = 'its LUKS header is damaged or out of place';
   }
 
   /** Returns the part of the table that can be followed. */
@@ -353,7 +368,9 @@ export class References {
       hostOffset + hostBytes > dataFile.size &&
       this.fileEnd.cuts(entry, use.diskSize - guestOffset)
     ) {
-      const inFile = compressed ? 0 : dataFile.size - hostOffset;
+      // A part of a sector cannot be decrypted.
+      const unitBytes = header.luksArea ? SECTOR : 1;
+      const inFile = compressed ? 0 : alignDown(dataFile.size - hostOffset, unitBytes);
       const lost = [...entry.storedStretches()].map(([start, end]): Stretch => [
         Math.max(start, inFile),
         end,
@@ -361,6 +378,8 @@ export class References {
       // In a file that is only cut off, the entry is right, and so is what it says of zeros.
       this.rejectEntry(use, guestOffset, undefined, this.isGarbage(entry) ? undefined : lost);
       if (compressed || hostOffset >= dataFile.size) return false;
+      // Filling it up with zeros would not make the rest read as zeros.
+      if (header.luksArea) this.unmendable = 'it ends inside an encrypted cluster';
       // The start of the cluster can still be read, so it stays.
       if (this.mend) dataFile.truncate(hostOffset + clusterBytes);
       this.badEntries++;

@@ -49,7 +49,9 @@ export function growFiles(volume: Volume, size: number): void {
   const { dataFile, header } = volume;
   const fileBytes = header.hasDataFile ? size : alignUp(dataFile.size, header.clusterBytes);
   if (dataFile.regular && dataFile.size < fileBytes) dataFile.truncate(fileBytes);
-  if (header.rawDataFile) dataFile.zero(volume.size, size - volume.size, 'punch');
+  // Under a cipher a hole is no use. `preallocate` and the caller write encrypted zeros there.
+  if (header.rawDataFile && !header.luksArea)
+    dataFile.zero(volume.size, size - volume.size, 'punch');
   dataFile.sync();
   // Other programs may write to a raw data file, so all of it is mapped.
   if (header.rawDataFile) preallocate(volume, alignUp(volume.size, header.clusterBytes), size);

@@ -28,7 +28,7 @@ export class ClusterTables {
 
   constructor(
     private readonly file: HostFile,
-    private readonly dataFile: HostFile,
+    private readonly guestFile: HostFile,
     private readonly header: Header,
     private readonly root: Root,
     context: Pick<OpenContext, 'tableCache' | 'cacheSizes'>,
@@ -123,7 +123,7 @@ export class ClusterTables {
     return {
       kind,
       length: this.usableData(hostOffset + intoCluster, length, intoCluster),
-      file: this.dataFile,
+      file: this.guestFile,
       hostOffset: hostOffset + intoCluster,
       inPlace: this.header.hasDataFile || (copied && this.tableCopied),
     };
@@ -179,12 +179,12 @@ export class ClusterTables {
   }
 
   private usableData(hostOffset: number, length: number, intoCluster: number): number {
-    const { guard, header, dataFile } = this;
+    const { guard, header, guestFile } = this;
     if (guard && !header.hasDataFile) {
       return guard.layout.usableData(hostOffset, length, intoCluster, header.clusterBytes);
     }
-    const available = dataFile.size - hostOffset;
-    if (available <= 0) throw truncated(dataFile, `the data at byte ${hostOffset}`);
+    const available = guestFile.size - hostOffset;
+    if (available <= 0) throw truncated(guestFile, `the data at byte ${hostOffset}`);
     return Math.min(length, available);
   }
 }

@@ -1,6 +1,8 @@
+import type { SectorCipher } from '../../crypto/sector-cipher.js';
 import type { HostFile } from '../../host/host-file.js';
 import type { OpenContext } from '../contract/format.js';
 import { planCaches, type CachePlan } from './cache-sizes.js';
+import { guestFileOf } from './encryption.js';
 import type { Header } from './header.js';
 import { Refcounts } from './refcounts.js';
 import { findSnapshot, readSnapshots, type SnapshotList } from './snapshot-table.js';
@@ -16,6 +18,8 @@ type VolumeContext = SubjectContext & Pick<OpenContext, 'tableCache' | 'cacheSiz
 export class Volume {
   readonly header: Header;
   readonly dataFile: HostFile;
+  /** The data file as the guest's bytes: decrypted, if the image is encrypted. */
+  readonly guestFile: HostFile;
   readonly subject: Subject;
   readonly size: number;
   readonly snapshotList: SnapshotList;
@@ -26,10 +30,12 @@ export class Volume {
   constructor(
     readonly file: HostFile,
     context: VolumeContext,
+    cipher?: SectorCipher,
   ) {
     const { header, dataFile } = (this.subject = subjectOf(file, context));
     this.header = header;
     this.dataFile = dataFile;
+    this.guestFile = guestFileOf(this.subject, cipher);
     this.snapshotList = readSnapshots(file, header);
     const snapshot =
       context.snapshot === undefined
@@ -39,7 +45,7 @@ export class Volume {
     this.caches = planCaches(file, header, this.size, context.cacheSizes);
     this.tables = new ClusterTables(
       file,
-      dataFile,
+      this.guestFile,
       header,
       snapshot ?? header.fields,
       context,
@@ -54,13 +60,13 @@ export class Volume {
    */
   writer(): TableWriter {
     if (this.vetted) return this.vetted;
-    const { file, dataFile, header, tables } = this;
+    const { file, dataFile, guestFile, header, tables } = this;
     const survey = new Survey(this.subject);
     survey.requireSound();
     tables.trustEntries();
     const refcounts = new Refcounts(file, header, this.caches.refcountBytes);
     const space = new ClusterSpace(refcounts, survey.vacancy);
-    return (this.vetted = new TableWriter(file, dataFile, header, tables, space));
+    return (this.vetted = new TableWriter(file, dataFile, guestFile, header, tables, space));
   }
 
   sync(): void {

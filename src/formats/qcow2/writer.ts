@@ -28,6 +28,7 @@ export class TableWriter {
   constructor(
     private readonly file: HostFile,
     private readonly dataFile: HostFile,
+    private readonly guestFile: HostFile,
     private readonly header: Header,
     private readonly tables: ClusterTables,
     readonly space: ClusterSpace,
@@ -78,9 +79,10 @@ export class TableWriter {
     return {
       guestOffset: start,
       length: filledBytes,
-      file: dataFile,
+      file: this.guestFile,
       hostOffset,
-      zeroed: fresh?.zeroed ?? this.isDurableHole(hostOffset, filledBytes),
+      // Zeros in the file do not decrypt to zeros.
+      zeroed: !header.luksArea && (fresh?.zeroed ?? this.isDurableHole(hostOffset, filledBytes)),
       publish: () => assign(true),
       abandon: () => {
         this.unsettledAt = dataFile.barriers;
@@ -161,11 +163,16 @@ export class TableWriter {
       appendRange(hasDataFile ? holes : freed, hostOffset, clusterBytes);
       return 'released by caller';
     });
-    // These need no barrier: should a crash bring the entries back, they lead to the new zeros.
+    // Holes need no barrier: should a crash bring the entries back, they lead to the new zeros.
+    // Under a cipher they would lead to garbage. There, `space` punches after the next barrier,
+    // and what stays assigned, and so may be written again at any time, gets one now.
+    const isPlain = !header.luksArea;
+    if (!isPlain && holes.length > 0) this.file.sync();
     for (const { hostOffset, length } of holes) this.dataFile.release(hostOffset, length);
     for (const { hostOffset, length } of freed) {
       const isInside = hostOffset + length <= this.file.size;
-      space.release(hostOffset, length, this.file.release(hostOffset, length) && isInside);
+      const isPunched = isPlain && this.file.release(hostOffset, length);
+      space.release(hostOffset, length, isPunched && isInside);
     }
   }
 

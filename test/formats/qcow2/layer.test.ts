@@ -239,7 +239,8 @@ describe('features', () => {
     expect(refusal({ incompatibleFeatures: (1n << 9n) | (1n << 63n) })).toMatch(
       /"extended L2 entries", bit 63/,
     );
-    expect(refusal({ cryptMethod: 2 })).toMatch(/LUKS encryption/);
+    expect(refusal({ cryptMethod: 1 })).toMatch(/old AES encryption/);
+    expect(refusal({ cryptMethod: 3 })).toMatch(/unknown encryption/);
     expect(refusal({ version: 1 })).toMatch(/qcow version 1/);
     expect(refusal({ compressionType: 2, incompatibleFeatures: 8n })).toMatch(/compression type 2/);
     expect(refusal({ incompatibleFeatures: 4n })).toMatch(/does not name/);

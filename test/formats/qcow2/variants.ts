@@ -4,6 +4,7 @@ import { KiB, MiB } from '../../../src/units.js';
 import { qemuCompare, qemuImg, qemuIo } from '../../support/qemu.js';
 import { run } from '../../support/run.js';
 import { buildWithQemu, qemuVariant } from '../../support/variant.js';
+import { encryptedVariant } from './encrypted-images.js';
 import { compressedImage, expectSnapshot, fieldsOf, poke64 } from './images.js';
 
 const qcow2 = (create, size = 96 * KiB + 512) => ({ format: 'qcow2', size, create });
@@ -138,4 +139,10 @@ export const variants = [
     subclusters,
   ),
   withDataFile('qcow2, raw data file', 'cluster_size=4k,data_file_raw=on', [], small),
+  encryptedVariant('qcow2, LUKS', { create: 'cluster_size=4k' }, small),
+  encryptedVariant(
+    'qcow2, LUKS with subclusters and a snapshot, on a parent',
+    { create: extended, hasParent: true, hasSnapshot: true },
+    subclusters,
+  ),
 ];
