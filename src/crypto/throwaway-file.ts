@@ -1,8 +1,8 @@
 import { randomBytes } from 'node:crypto';
-import { isAllZeros } from '../disk/zeros.js';
 import type { FileIo, ZeroMode } from '../host/file-io.js';
 import { HostFile } from '../host/host-file.js';
 import { alignDown, alignUp, SECTOR } from '../units.js';
+import { isAllZeros } from '../zeros.js';
 import { asBuffer, EncryptedStore } from './encrypted-store.js';
 import { AesSectorCipher, type SectorCipher } from './sector-cipher.js';
 

@@ -1,3 +1,4 @@
+import { encryptThrowaway } from '../crypto/throwaway-file.js';
 import type { Disk } from '../disk/disk.js';
 import { Engine } from '../disk/engine.js';
 import { Slice } from '../disk/slice.js';
@@ -12,8 +13,13 @@ import { writeEmptyOverlay } from './overlay.js';
 
 /** Overlays that have no name, and end with the process. */
 
-function createThrowaway(size: number, wrapIo: ImageOptions['wrapIo']): HostFile {
-  const file = createNameless('ephemeral overlay', wrapIo);
+function createThrowaway(
+  size: number,
+  isSecret: boolean,
+  wrapIo?: ImageOptions['wrapIo'],
+): HostFile {
+  const stored = createNameless('ephemeral overlay', wrapIo);
+  const file = isSecret ? closingOnError(stored, () => encryptThrowaway(stored)) : stored;
   return closingOnError(file, () => {
     // Nobody follows this link, but with it the overlay records zeros instead of leaving a hole.
     const description = { variant: '', size };
@@ -37,7 +43,8 @@ export function openEphemeralOverlay(
   options: ImageOptions,
 ): ImageFile {
   const [base] = chain;
-  const file = createThrowaway(base.layer.size, options.wrapIo);
+  const isSecret = chain.some(({ description }) => description.encrypted);
+  const file = createThrowaway(base.layer.size, isSecret, options.wrapIo);
   files.adopt(file);
   const { entry, source } = base;
   return {
@@ -52,7 +59,8 @@ export class ThrowawayOverlay extends Slice {
   private readonly file: HostFile;
 
   constructor(floor: Disk) {
-    const file = createThrowaway(floor.size, undefined);
+    // A disk does not say whether it is decrypted.
+    const file = createThrowaway(floor.size, true);
     const layer = OVERLAY_FORMAT.open(file, { ...contextWithoutFiles(file), writable: true });
     const { sectorBytes } = floor;
     super(

@@ -88,7 +88,7 @@ function sizeOfData(
 }
 
 function problemOf(error: unknown): Advice {
-  if (!(error instanceof ImgmountError)) throw error;
+  if (!(error instanceof ImgmountError) || error.code === 'interrupted') throw error;
   const { cause, remedies } = adviceOf(error);
   return advice(cause, ...remedies, error.code === 'unsupported' && 'Open it with cryptsetup.');
 }
