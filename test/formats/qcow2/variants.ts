@@ -2,6 +2,7 @@ import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { KiB, MiB } from '../../../src/units.js';
 import { qemuCompare, qemuImg, qemuIo } from '../../support/qemu.js';
+import { EFFORT } from '../../support/random.js';
 import { run } from '../../support/run.js';
 import { buildWithQemu, qemuVariant } from '../../support/variant.js';
 import { encryptedVariant } from './encrypted-images.js';
@@ -145,4 +146,19 @@ export const variants = [
     { create: extended, hasParent: true, hasSnapshot: true },
     subclusters,
   ),
+  // Each takes seconds, so these are left to a soak.
+  ...(EFFORT > 1
+    ? [
+        encryptedVariant(
+          'qcow2, LUKS in CBC with a data file',
+          { create: 'cluster_size=4k', hasDataFile: true, cipher: 'aes-cbc-essiv:sha256' },
+          small,
+        ),
+        encryptedVariant(
+          'qcow2, LUKS in version 2 on a parent',
+          { create: 'compat=0.10,cluster_size=1k', hasParent: true },
+          small,
+        ),
+      ]
+    : []),
 ];

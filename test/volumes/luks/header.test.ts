@@ -1,6 +1,7 @@
 import * as fs from 'node:fs';
+import { createRequire } from 'node:module';
 import { join } from 'node:path';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { worded } from '../../../src/advice.js';
 import { Keychain } from '../../../src/crypto/keychain.js';
 import { KEY_SLOT, PHDR } from '../../../src/crypto/luks/luks1.js';
@@ -161,6 +162,22 @@ describe('a slot that cannot be used', () => {
     addKey(file, 'second');
     editJson(file.path, ({ digests }) => (digests[0].iterations = 200e6));
     expect(volumeOf(file.path, keychainOf()).problem).toMatch(/locked\. Key slot 1 .* 201 seconds/);
+  });
+
+  test('wrong keys cannot add up to more than an hour', () => {
+    const file = newFile({ kdf: fastArgon2() });
+    editJson(file.path, ({ keyslots }) =>
+      Object.assign(keyslots[0].kdf, { memory: MiB, time: 250 }),
+    );
+    const argon2 = createRequire(import.meta.url)('@node-rs/argon2');
+    const derive = vi
+      .spyOn(argon2, 'hashRawSync')
+      .mockImplementation(() => Buffer.alloc(64, 'key'));
+    onTestFinished(() => derive.mockRestore());
+    const keys = keychainOf(...'abcdefghij');
+    expect(volumeOf(file.path, keys).problem).not.toContain('too much time');
+    expect(volumeOf(file.path, keys).problem).toContain('too much time');
+    expect(derive).toHaveBeenCalledTimes(14);
   });
 
   test('a damaged slot of LUKS1 is passed over', () => {
