@@ -7,6 +7,7 @@ import { guestDisk } from './support/guest-disk.js';
 import { cleanUpUnder, IMGMOUNT, imgmount, lacksRoot, ROOT } from './support/mounts.js';
 import { qemuCheck } from './support/qemu.js';
 import { run } from './support/run.js';
+import { serverDisk } from './volumes/guests.js';
 
 const RECIPES = fs
   .readFileSync(join(ROOT, 'docs/recipes.md'), 'utf8')
@@ -26,12 +27,8 @@ const OUTCOMES = {
         /Block count:\s+(\d+)/.exec(imgmount('exec', image, '--', 'dumpe2fs', '-h', '{2}'))[1],
       ) * 1024,
     ).toBeGreaterThan(1024 * MiB),
-  'LVM through losetup': (image, output) => {
-    expect(output).toMatch(/loop\d+ .*lvm2/);
-    expect(imgmount('info', image.replace('disk.vmdk', 'lvm.vmdk'))).toMatch(
-      /LVM2_member[^]*losetup/,
-    );
-  },
+  'A guest on LVM or LUKS': (_image, output) =>
+    expect(output).toMatch(/├─my--vg-root .* ext4[^]*lost\+found/),
   'Without root': (image) =>
     expect(imgmount('exec', image, '--', 'debugfs', '-R', 'cat copy', '{2}')).toContain('root:'),
 };
@@ -41,11 +38,7 @@ describe.skipIf(lacksRoot)('the recipes run as written (needs root)', () => {
     const folder = cleanUpUnder(tempFolder());
     const image = guestDisk(folder);
     fs.symlinkSync(IMGMOUNT, join(folder, 'imgmount'));
-    if (script.includes('lvm.vmdk')) {
-      const makeVolume =
-        'loop=$(losetup -f --show "$0"); pvcreate -qfy --devices $loop $loop; losetup -d $loop';
-      imgmount('exec', guestDisk(folder, 'vmdk', 'lvm.vmdk'), '--', 'sh', '-c', makeVolume, '{2}');
-    }
+    if (script.includes('lvm.vmdk')) serverDisk(folder, 'lvm.vmdk');
     const env = { ...process.env, PATH: `${folder}:${process.env.PATH}` };
     const output = run('bash', ['-e', '-c', script.replaceAll('/mnt/', `${folder}/`)], {
       cwd: folder,

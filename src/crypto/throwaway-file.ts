@@ -102,6 +102,10 @@ class ThrowawayIo implements FileIo {
     return -1;
   }
 
+  outerDescriptor(): number {
+    return this.stored.descriptor();
+  }
+
   close(): void {
     this.stored.close();
   }

@@ -1,7 +1,6 @@
 import { pacingOf } from '../disk/write-policy.js';
 import { RawFile, type Ownership, type Share } from '../fuse/raw-files.js';
 import { currentUser } from '../host/fuse-mount.js';
-import { freeBytesBeside } from '../host/host-filesystem.js';
 import { Disks } from '../image/disks.js';
 import { Image } from '../image/open-image.js';
 import type { Version } from '../sources/source.js';
@@ -52,7 +51,7 @@ export function shareOf(
     writeback: options.cache === 'writeback',
     usedBytes: stored.reduce((sum, { usedBytes }) => sum + usedBytes, 0),
     face: options.face,
-    freeBytes: () => (top ? freeBytesBeside(top.file.descriptor(), top.realPath) : 0),
+    freeBytes: () => top?.file.freeBytes(top.realPath) ?? 0,
     log,
   };
 }

@@ -19,6 +19,8 @@ export interface FileIo {
   seek(offset: number, target: 'data' | 'hole'): number | undefined;
   /** The descriptor, for calls that only read. Valid until the next call on any other file. */
   descriptor(): number;
+  /** Where `descriptor` is -1: that of the file in which this one grows. */
+  outerDescriptor?(): number;
   close(): void;
 }
 

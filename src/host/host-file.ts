@@ -3,7 +3,12 @@ import { advice, say } from '../advice.js';
 import { adviceOf, errnoOf, errorWith, fileError, ImgmountError, truncated } from '../errors.js';
 import { startWriteback, type FileIo, type ZeroMode } from './file-io.js';
 import { hostError, isWorthRepeating, onHost } from './host-error.js';
-import { attributeOf, filesystemOf, type FilesystemTraits } from './host-filesystem.js';
+import {
+  attributeOf,
+  filesystemOf,
+  freeBytesBeside,
+  type FilesystemTraits,
+} from './host-filesystem.js';
 import { systemError } from './libc.js';
 import { ifPresent } from './paths.js';
 
@@ -198,6 +203,11 @@ export class HostFile {
   /** For calls that only read; -1 if the file's offsets are not those of a descriptor. */
   descriptor(): number {
     return this.io.descriptor();
+  }
+
+  /** The room that is left for it to grow. `path` is looked up only where there is no /proc. */
+  freeBytes(path: string): number {
+    return freeBytesBeside(this.io.outerDescriptor?.() ?? this.descriptor(), path);
   }
 
   close(): void {

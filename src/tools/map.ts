@@ -19,6 +19,10 @@ function* unmerged(image: Image): Generator<MapEntry> {
     format.name === 'raw',
     ...(layer.beneath ?? []).map(() => false),
   ]);
+  // What lies in an encrypted file is not the guest's bytes.
+  const plainDepths = image.layers.flatMap(({ layer, description }) =>
+    [layer, ...(layer.beneath ?? [])].map(() => !description.encrypted),
+  );
   for (let start = 0; start < image.size;) {
     const { run, depth } = image.engine.extent(start, image.size - start);
     // A raw file's holes are its only record of what is allocated.
@@ -26,7 +30,10 @@ function* unmerged(image: Image): Generator<MapEntry> {
       run.kind !== 'data' || flatDepths[depth]
         ? allocatedOf(run)
         : { zeros: false, length: run.length };
-    const place = run.kind === 'data' ? { offset: run.hostOffset, filename: run.file.path } : {};
+    const place =
+      run.kind === 'data' && plainDepths[depth]
+        ? { offset: run.hostOffset, filename: run.file.path }
+        : {};
     yield {
       start,
       length,

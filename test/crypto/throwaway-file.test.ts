@@ -4,7 +4,7 @@ import { expect, onTestFinished, test } from 'vitest';
 import { encryptThrowaway } from '../../src/crypto/throwaway-file.js';
 import { Engine } from '../../src/disk/engine.js';
 import { TableCache } from '../../src/disk/table-cache.js';
-import { isAllZeros } from '../../src/disk/zeros.js';
+import { isAllZeros } from '../../src/zeros.js';
 import { FormatOptions } from '../../src/formats/contract/format-options.js';
 import { qcow2 } from '../../src/formats/qcow2/index.js';
 import { DescriptorIo } from '../../src/host/file-io.js';

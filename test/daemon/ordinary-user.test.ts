@@ -6,14 +6,19 @@ import { guestDisk } from '../support/guest-disk.js';
 import { lacksRoot, ROOT, TRANSPORTS } from '../support/mounts.js';
 import { qemuIo } from '../support/qemu.js';
 import { attempt, run } from '../support/run.js';
+import { laptopDisk } from '../volumes/guests.js';
+import { PASSPHRASE } from '../volumes/luks/build.js';
 
 /**
  * Runs a script in mount and process namespaces of its own, where `user COMMAND` runs as nobody
  * and /dev/fuse is open to all. The host's device keeps its mode, and no daemon outlives the script.
  */
-function inSandbox(script, { fuseMode = 666, fuseConf = '' } = {}) {
+function inSandbox(
+  script,
+  { fuseMode = 666, fuseConf = '', build = (folder) => guestDisk(folder, 'qcow2') } = {},
+) {
   const folder = tempFolder();
-  const image = guestDisk(folder, 'qcow2');
+  const image = build(folder);
   for (const name of ['dev', 'project', 'node']) fs.mkdirSync(join(folder, name));
   fs.writeFileSync(join(folder, 'fuse.conf'), fuseConf);
   run('chown', ['-R', 'nobody', folder]);
@@ -56,6 +61,14 @@ describe.skipIf(lacksRoot)('an ordinary user (setting one up needs root)', () =>
       qemuIo('qcow2', image, ['read -P 65 0 4']);
     },
   );
+
+  test('repairs a filesystem on LVM on LUKS', () => {
+    const { status, stdout, stderr } = inSandbox(
+      `printf '${PASSPHRASE}' | user $imgmount exec laptop.qcow2 --key-file - -- e2fsck -fy {my-vg/root}`,
+      { build: laptopDisk },
+    );
+    expect([status, stdout], stderr).toEqual([0, expect.stringMatching(/^system: \d+/m)]);
+  });
 
   test.each(TRANSPORTS)('ends a daemon on %s with a signal', (transport) => {
     const { status, stdout, stderr } = inSandbox(`

@@ -24,7 +24,7 @@ import { EFFORT, Random, SEED } from '../support/random.js';
 import { applyToModel, randomChange } from '../support/requests.js';
 import { run } from '../support/run.js';
 import { expectSound } from '../support/structure.js';
-import { WRITABLE_VARIANTS } from '../support/variants.js';
+import { ALL_WRITABLE_VARIANTS, WRITABLE_VARIANTS } from '../support/variants.js';
 
 const formatOf = ({ name }) => /^\w+/.exec(name)[0];
 const BY_FORMAT = [...new Set(WRITABLE_VARIANTS.map(formatOf))].map((format) =>
@@ -32,12 +32,17 @@ const BY_FORMAT = [...new Set(WRITABLE_VARIANTS.map(formatOf))].map((format) =>
 );
 /** One variant of each format, and another with each seed. */
 const SAMPLED = BY_FORMAT.map((variants) => variants.at(-SEED % variants.length));
+const ENCRYPTED = ALL_WRITABLE_VARIANTS.filter(({ key }) => key).slice(-1);
 
 function build(variant) {
   const folder = tempFolder();
   fs.mkdirSync(join(folder, 'images'));
   const built = variant.build(join(folder, 'images'));
   const flags = variant.options?.format ? ['--format', variant.options.format] : [];
+  if (variant.key) {
+    fs.writeFileSync(join(folder, 'key'), variant.key);
+    flags.push('--key-file', join(folder, 'key'));
+  }
   return { folder, ...built, flags };
 }
 
@@ -66,7 +71,7 @@ function writeThroughMount(variant, transport) {
 }
 
 describe.skipIf(lacksRoot)('through a real mount (needs root)', () => {
-  test.each(WRITABLE_VARIANTS)('$name takes unaligned writes and holes', (variant) =>
+  test.each(ALL_WRITABLE_VARIANTS)('$name takes unaligned writes and holes', (variant) =>
     writeThroughMount(variant, 'kernel'),
   );
 
@@ -74,59 +79,62 @@ describe.skipIf(lacksRoot)('through a real mount (needs root)', () => {
     writeThroughMount(variant, 'libfuse'),
   );
 
-  test.each(SAMPLED)('$name keeps every acknowledged write through kill -9', async (variant) => {
-    const { folder, path, model, flags } = build(variant);
-    const { raw, pid } = mountImage(folder, path, ...flags);
-    const random = new Random('kill');
-    const changes = changesFor(
-      { ...variant, spanBytes: Math.min(variant.spanBytes, 32 * 1024) },
-      model.size,
-      200,
-    ).map(({ kind, offset, length }) => ({ kind, offset, length }));
-    // Far more than can be done before the kill, which therefore lands under load.
-    const steps = Array.from({ length: 30_000 }, (_, index) => ({
-      ...changes[index % changes.length],
-      fill: 1 + (index % 251),
-    }));
-    const client = start(process.execPath, [CLIENT]);
-    client.child.stdin.end(clientInput(raw, steps, { stopAtError: true }));
-    const killAfter = 20 + random.below(150);
-    client.child.stdout.on(
-      'data',
-      () =>
-        client.output.stdout.split('\n').length > killAfter &&
-        !client.killed &&
-        (client.killed = process.kill(pid, 'SIGKILL')),
-    );
-    await client.exited;
+  test.each([...SAMPLED, ...ENCRYPTED])(
+    '$name keeps every acknowledged write through kill -9',
+    async (variant) => {
+      const { folder, path, model, flags } = build(variant);
+      const { raw, pid } = mountImage(folder, path, ...flags);
+      const random = new Random('kill');
+      const changes = changesFor(
+        { ...variant, spanBytes: Math.min(variant.spanBytes, 32 * 1024) },
+        model.size,
+        200,
+      ).map(({ kind, offset, length }) => ({ kind, offset, length }));
+      // Far more than can be done before the kill, which therefore lands under load.
+      const steps = Array.from({ length: 30_000 }, (_, index) => ({
+        ...changes[index % changes.length],
+        fill: 1 + (index % 251),
+      }));
+      const client = start(process.execPath, [CLIENT]);
+      client.child.stdin.end(clientInput(raw, steps, { stopAtError: true }));
+      const killAfter = 20 + random.below(150);
+      client.child.stdout.on(
+        'data',
+        () =>
+          client.output.stdout.split('\n').length > killAfter &&
+          !client.killed &&
+          (client.killed = process.kill(pid, 'SIGKILL')),
+      );
+      await client.exited;
 
-    const acknowledged = client.output.stdout
-      .split('\n')
-      .filter((line) => /^\d+$/.test(line)).length;
-    expect(acknowledged).toBeLessThan(steps.length);
-    const apply = (target, step) =>
-      applyToModel(target, { ...step, bytes: Buffer.alloc(step.length, step.fill) });
-    // The last one counted may have been cut short, and the one after it was under way.
-    steps.slice(0, acknowledged - 1).forEach((step) => apply(model, step));
-    const last = steps[acknowledged - 1];
-    const lastCount = Number(client.output.stdout.split('\n')[acknowledged - 1]);
-    const certain = apply(
-      model.clone(),
-      last.kind === 'write' ? { ...last, length: lastCount } : last,
-    );
-    const whole = apply(model.clone(), last);
+      const acknowledged = client.output.stdout
+        .split('\n')
+        .filter((line) => /^\d+$/.test(line)).length;
+      expect(acknowledged).toBeLessThan(steps.length);
+      const apply = (target, step) =>
+        applyToModel(target, { ...step, bytes: Buffer.alloc(step.length, step.fill) });
+      // The last one counted may have been cut short, and the one after it was under way.
+      steps.slice(0, acknowledged - 1).forEach((step) => apply(model, step));
+      const last = steps[acknowledged - 1];
+      const lastCount = Number(client.output.stdout.split('\n')[acknowledged - 1]);
+      const certain = apply(
+        model.clone(),
+        last.kind === 'write' ? { ...last, length: lastCount } : last,
+      );
+      const whole = apply(model.clone(), last);
 
-    const again = mountImage(folder, path, ...flags);
-    expect(again.stderr).not.toContain('read-only');
-    again.unmount();
-    expectSectorsFrom(withImage(path, variant.options, modelOf), [
-      certain,
-      whole,
-      apply(whole.clone(), steps[acknowledged]),
-    ]);
-    expectSound(path, variant.options, { leaks: true });
-    variant.judgeCrashed?.(path);
-  });
+      const again = mountImage(folder, path, ...flags);
+      expect(again.stderr).not.toContain('read-only');
+      again.unmount();
+      expectSectorsFrom(withImage(path, variant.options, modelOf), [
+        certain,
+        whole,
+        apply(whole.clone(), steps[acknowledged]),
+      ]);
+      expectSound(path, variant.options, { leaks: true });
+      variant.judgeCrashed?.(path);
+    },
+  );
 
   test.each(['qcow2', 'qed', 'vmdk', 'vpc', 'vhdx', 'vdi', 'parallels', 'raw'])(
     'a full filesystem gives ENOSPC, and %s carries on once it is enlarged',
