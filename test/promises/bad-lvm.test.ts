@@ -156,7 +156,9 @@ test.for(Object.keys(STACKS))(
       const mutations = [mutate(random, stack)];
       if (random.chance(0.3) && textOf(stack.images[0]).includes('"\n}'))
         mutations.push(mutate(random, stack));
-      const heads = () => Buffer.concat(stack.images.map((image) => image.subarray(0, 2 * KiB)));
+      // Two changes can move both the metadata area and the extents.
+      const guarded = mutations.length === 1 ? AREAS[0].offset + AREAS[0].size : 2 * KiB;
+      const heads = () => Buffer.concat(stack.images.map((image) => image.subarray(0, guarded)));
       const before = heads();
       try {
         for (const { disk } of exercise(random, stack.images)) outcomes.add(disk !== undefined);

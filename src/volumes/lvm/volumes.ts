@@ -1,4 +1,5 @@
 import { adviceOf, ImgmountError } from '../../errors.js';
+import { LinearDisk } from '../shared/linear.js';
 import { ReadOnlyDisk } from '../shared/read-only.js';
 import type { NewVolume, VolumeContext } from '../volume.js';
 import { namesOf, type Group } from './groups.js';
@@ -22,11 +23,9 @@ export function* volumesOf(
     if (!isShown(entry, role)) continue;
     const alias = `${metadata.name}/${name}`;
     const naming = { name: `${escaped(metadata.name)}-${escaped(name)}`, alias, type: 'lvm' };
-    // A snapshot shows through its store. A volume that one is merged into has its content.
-    const source = role.storeOf ?? role.merging ?? entry;
-    const mapping = attempt(() => unambiguous(group, () => mapper.map(source.name)));
+    const mapping = attempt(() => unambiguous(group, () => contentOf(name, role, mapper)));
     if (mapping instanceof ImgmountError) {
-      const size = claimedSize(source, metadata.extentBytes);
+      const size = claimedSize(role.storeOf ?? entry, metadata.extentBytes);
       yield { ...naming, members: everyMember, size, disk: undefined, problem: adviceOf(mapping) };
       continue;
     }
@@ -50,6 +49,22 @@ export function* volumesOf(
 
 /** As in /dev/mapper. */
 const escaped = (name: string): string => name.replaceAll('-', '--');
+
+/** A snapshot shows through its store. A volume that one is merged into has its content. */
+function contentOf(name: string, { storeOf, merging }: Role, mapper: Mapper): Mapping {
+  const source = (storeOf ?? merging)?.name ?? name;
+  const mapping = mapper.map(source);
+  if (storeOf || mapper.describe(source).segments[0].type !== 'snapshot') return mapping;
+  // The origin of a classic snapshot keeps what it has grown by since.
+  const { disk: origin } = mapper.map(name);
+  const { size } = mapping.disk;
+  if (origin.size <= size) return mapping;
+  const pieces = [
+    { disk: mapping.disk, offset: 0, length: size },
+    { disk: origin, offset: size, length: origin.size - size },
+  ];
+  return { ...mapping, disk: new LinearDisk(name, pieces) };
+}
 
 function membersOf({ physical }: Mapping, { present }: Group): PhysicalVolume[] {
   const members = [...physical].flatMap((name) => present.get(name) ?? []);

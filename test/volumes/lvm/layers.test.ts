@@ -109,6 +109,12 @@ describe('a classic snapshot', () => {
     expectReadOnly(tree.named('vg-origin'), /being merged/);
   });
 
+  test('that is being merged leaves its origin what it has grown by', () => {
+    const { images, content } = snapshotStack({ storeKey: 'merging_store', originExtents: 3 });
+    const grown = Buffer.concat([content, extents(images[0], 6)]);
+    expectBytes(openImages(images).named('vg-origin'), grown);
+  });
+
   test('that was never started equals its origin', () => {
     const { images, store } = snapshotStack();
     store.fill(0, 0, BLOCK);

@@ -77,9 +77,9 @@ export function thinStack({ pool = {}, lv = {}, more = {}, transaction = 5 } = {
   return { images, content: over(Buffer.alloc(0)), over, store, data, blocks };
 }
 
-export function snapshotStack({ storeKey = 'cow_store' } = {}) {
+export function snapshotStack({ storeKey = 'cow_store', originExtents = 2 } = {}) {
   const images = groupImages({
-    origin: volume(linear(2, 'pv0', 4)),
+    origin: volume(linear(originExtents, 'pv0', 4)),
     lv: volume(linear(2, 'pv0', 0)),
     snapshot0: volume(
       segment('snapshot', 2, { chunk_size: 8, origin: 'origin', [storeKey]: 'lv' }),
