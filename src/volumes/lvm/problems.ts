@@ -34,7 +34,7 @@ export function attempt<Result>(work: () => Result): Result | ImgmountError {
   try {
     return work();
   } catch (error) {
-    if (error instanceof ImgmountError) return error;
+    if (error instanceof ImgmountError && error.code !== 'interrupted') return error;
     throw error;
   }
 }
