@@ -3,7 +3,7 @@ import type { ImageInfo, PartitionInfo } from './info-report.js';
 
 export type ContentsInfo = Pick<
   ImageInfo,
-  'partition-table' | 'sector-size' | 'partitions' | 'filesystem' | 'label'
+  'partition-table' | 'sector-size' | 'partitions' | 'filesystem' | 'label' | 'uuid'
 >;
 
 export function contentsInfo({
@@ -18,12 +18,20 @@ export function contentsInfo({
     partitions: partitions.map(partitionInfo),
     filesystem: filesystem?.type,
     label: filesystem?.label,
+    uuid: filesystem?.uuid,
   };
 }
 
 export function partitionInfo({
   filesystem,
+  partUuid,
   ...partition
 }: Contents['partitions'][number]): PartitionInfo {
-  return { ...partition, filesystem: filesystem?.type, label: filesystem?.label };
+  return {
+    ...partition,
+    partuuid: partUuid,
+    filesystem: filesystem?.type,
+    label: filesystem?.label,
+    uuid: filesystem?.uuid,
+  };
 }

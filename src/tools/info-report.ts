@@ -6,12 +6,13 @@ export interface ImageInfo extends LayerInfo {
   chain: LayerInfo[];
   /** Why the disk cannot be read, if it cannot. */
   problem?: string;
-  'partition-table'?: 'mbr' | 'gpt' | 'none';
+  'partition-table'?: 'mbr' | 'gpt' | 'bsd' | 'apm' | 'none';
   'sector-size'?: number;
   partitions?: PartitionInfo[];
-  /** Of a disk that has a filesystem and no partitions. */
+  /** Of the whole disk. It can stand beside partitions, as on a bootable disc or a RAID member. */
   filesystem?: string;
   label?: string;
+  uuid?: string;
   /** Every disk, and all that it holds, each after its members. */
   volumes?: VolumeInfo[];
   /** How much of the disk the table cache can map at once. */
@@ -56,10 +57,13 @@ export interface PartitionInfo {
   number: number;
   offset: number;
   size: number;
-  /** An MBR type byte in hex, or a GPT type GUID. */
+  /** An MBR type byte in hex, a GPT type GUID, or a type's name such as `4.2BSD` or `Apple_HFS`. */
   type: string;
   name?: string;
+  /** What `blkid` gives as PARTUUID. */
+  partuuid?: string;
   /** As `blkid` names it. */
   filesystem?: string;
   label?: string;
+  uuid?: string;
 }

@@ -5,7 +5,7 @@ import type { Signature } from './signatures/index.js';
 import { findVolumes, type VolumeTree } from './tree.js';
 import type { OpenVolume } from './volume.js';
 
-/** The first image's own partitions with their filesystems, or one filesystem on all of it. */
+/** The first image's own partitions with their filesystems, one filesystem on all of it, or both. */
 export interface Contents {
   readonly kind: PartitionTable['kind'] | 'none';
   readonly sectorBytes: number;
@@ -14,12 +14,17 @@ export interface Contents {
   readonly warnings: readonly string[];
 }
 
-/** The partitions that lie directly on the first image. */
+/** The partitions that lie directly on the first image. BSD partitions inside an MBR are among them. */
 export function ownPartitions({ volumes }: VolumeTree): (OpenVolume & { partition: Partition })[] {
   return volumes.filter(
     (volume): volume is OpenVolume & { partition: Partition } =>
       volume.partition !== undefined && volume.members[0] === volumes[0],
   );
+}
+
+/** Like blkid, this names none of several rivals. A warning lists them. */
+function unrivalled(signature: Signature | undefined): Signature | undefined {
+  return signature?.rivals ? undefined : signature;
 }
 
 export function contentsOf(tree: VolumeTree): Contents {
@@ -29,9 +34,9 @@ export function contentsOf(tree: VolumeTree): Contents {
     sectorBytes: table?.sectorBytes ?? disk.sectorBytes ?? SECTOR,
     partitions: ownPartitions(tree).map(({ partition, signature: filesystem }) => ({
       ...partition,
-      filesystem,
+      filesystem: unrivalled(filesystem),
     })),
-    filesystem: table ? undefined : signature,
+    filesystem: unrivalled(signature),
     warnings: tree.warnings,
   };
 }

@@ -5,7 +5,7 @@ import { guidText } from '../../guid.js';
 import { bytes, padding, struct, text, u32, u64 } from '../../struct.js';
 import { MiB } from '../../units.js';
 import { isAllZeros } from '../../zeros.js';
-import type { Partition } from '../partitions.js';
+import { LAST_NUMBER, type Partition } from '../partitions.js';
 import type { VolumeContext } from '../volume.js';
 
 const HEADER = struct('le', {
@@ -26,7 +26,7 @@ const HEADER = struct('le', {
 });
 const ENTRY = struct('le', {
   typeGuid: bytes(16),
-  uniqueGuid: padding(16),
+  uniqueGuid: bytes(16),
   startingLba: u64,
   endingLba: u64,
   attributes: padding(8),
@@ -34,7 +34,6 @@ const ENTRY = struct('le', {
 });
 const SIGNATURE = 'EFI PART';
 const LARGEST_ARRAY = 4 * MiB;
-const LAST_NUMBER = 255;
 
 type Reader = (offset: number, length: number) => Buffer | undefined;
 
@@ -45,21 +44,21 @@ interface Copy {
 }
 
 /** The partitions of whichever copy of the GPT is whole, if one is. */
-export function gptPartitions(
+export function readGpt(
   disk: Disk,
   sectorBytes: number,
   context: VolumeContext,
-): Partition[] | undefined {
+): { partitions: Partition[]; flaws: string[] } | undefined {
   const read: Reader = (offset, length) => readIfPossible(disk, offset, length, context);
   const lastLba = Math.floor(disk.size / sectorBytes) - 1;
   const primary = readCopy(read, 1, sectorBytes);
   // After the disk has grown, the backup is no longer in its last sector.
   const backup = readCopy(read, primary?.alternateLba ?? lastLba, sectorBytes);
-  if (primary?.partitions && !backup?.partitions)
-    context.warn('the backup GPT is damaged or missing');
-  if (!primary?.partitions && backup?.partitions)
-    context.warn('the primary GPT is damaged, so its backup is used');
-  return primary?.partitions ?? backup?.partitions;
+  const flaws: string[] = [];
+  if (!backup?.partitions) flaws.push('the backup GPT is damaged or missing');
+  if (!primary?.partitions) flaws.push('the primary GPT is damaged, so its backup is used');
+  const partitions = primary?.partitions ?? backup?.partitions;
+  return partitions && { partitions, flaws };
 }
 
 function readIfPossible(
@@ -96,7 +95,10 @@ function readCopy(read: Reader, lba: number, sectorBytes: number): Copy | undefi
     return { partitions: undefined, alternateLba };
   const partitions: Partition[] = [];
   for (let index = 0; index < Math.min(count, LAST_NUMBER); index++) {
-    const { typeGuid, startingLba, endingLba, name } = ENTRY.decode(array, index * entryBytes);
+    const { typeGuid, uniqueGuid, startingLba, endingLba, name } = ENTRY.decode(
+      array,
+      index * entryBytes,
+    );
     if (isAllZeros(typeGuid)) continue;
     partitions.push({
       number: index + 1,
@@ -104,6 +106,7 @@ function readCopy(read: Reader, lba: number, sectorBytes: number): Copy | undefi
       size: (endingLba - startingLba + 1) * sectorBytes,
       type: guidText(typeGuid),
       name: name.toString('utf16le').split('\0')[0] || undefined,
+      partUuid: isAllZeros(uniqueGuid) ? undefined : guidText(uniqueGuid),
     });
   }
   return { partitions, alternateLba };

@@ -1,45 +1,19 @@
-import type { Disk } from '../../disk/disk.js';
-import { Slice } from '../../disk/slice.js';
-import { SECTOR } from '../../units.js';
-import {
-  isPartitionTable,
-  isPlainMbr,
-  isProtective,
-  readBootRecord,
-  type MbrEntry,
-} from '../boot-record.js';
+import { isPartitionTable, isPlainMbr, isProtective, readBootRecord } from '../boot-record.js';
 import { partitionKind } from '../partitions.js';
-import { signatureOf } from '../signatures/index.js';
-import { mbrPartitions } from './entries.js';
+import { readMbr } from './entries.js';
+import { likeliestReading } from './sector-size.js';
 
-const SECTOR_SIZES = [SECTOR, 4096];
-
-export const mbr = partitionKind(({ disk, isWholeDisk, signature }, context) => {
-  const record = isWholeDisk ? readBootRecord(disk, 0) : undefined;
+export const mbr = partitionKind(({ disk, signature }, context) => {
+  const record = readBootRecord(disk, 0);
   if (!record || isProtective(record)) return undefined;
   if (isPlainMbr(record)) {
-    const sectorBytes = disk.sectorBytes ?? guessSectorBytes(disk, record);
-    return {
-      kind: 'mbr',
-      sectorBytes,
-      partitions: mbrPartitions(disk, record, sectorBytes, context),
-    };
+    const { sectorBytes, primary, logical, nested, warnings } = disk.sectorBytes
+      ? readMbr(disk, record, disk.sectorBytes)
+      : likeliestReading(disk, record);
+    for (const warning of warnings) context.warn(warning);
+    return { kind: 'mbr', sectorBytes, partitions: [...primary, ...logical, ...nested] };
   }
   if (!signature && !isPartitionTable(record))
     context.warn('the partition table is damaged: the MBR has invalid entries');
   return undefined;
 });
-
-/** An MBR does not say, so 4096 is taken only where that alone makes filesystems appear. */
-function guessSectorBytes(disk: Disk, entries: readonly MbrEntry[]): number {
-  const showsFilesystem = (sectorBytes: number): boolean =>
-    entries.some(
-      ({ firstSector, sectors }) =>
-        firstSector > 0 &&
-        (firstSector + sectors) * sectorBytes <= disk.size &&
-        signatureOf(
-          new Slice(disk, 'the partition', firstSector * sectorBytes, sectors * sectorBytes),
-        ),
-    );
-  return SECTOR_SIZES.find(showsFilesystem) ?? SECTOR;
-}

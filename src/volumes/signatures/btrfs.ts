@@ -1,0 +1,36 @@
+import { bytes, padding, struct, text, u16, u32, u64 } from '../../struct.js';
+import { KiB } from '../../units.js';
+import { crc32c } from './checksums.js';
+import { damaged, type Recogniser } from './signature.js';
+import { labelOf, uuidOf } from './text.js';
+
+const OFFSET = 64 * KiB;
+const SUPERBLOCK = struct('le', {
+  crc: u32,
+  longerChecksum: padding(28),
+  fsid: bytes(16),
+  ownOffset: u64,
+  flags: padding(8),
+  magic: text(8),
+  rootsAndSizes: padding(124),
+  checksumType: u16,
+  levelsAndDeviceId: padding(11),
+  deviceBytes: u64,
+  restOfDevice: padding(82),
+  label: bytes(256),
+  rest: padding(3541),
+});
+const CHECKSUM_CRC32C = 0;
+
+export const btrfs: Recogniser = (probe) => {
+  const stored = probe.bytes(OFFSET, SUPERBLOCK.bytes);
+  const block = SUPERBLOCK.decode(stored);
+  if (block.magic !== '_BHRfS_M' || block.ownOffset !== OFFSET) return undefined;
+  if (
+    block.checksumType === CHECKSUM_CRC32C &&
+    crc32c(stored.subarray(SUPERBLOCK.offsets.fsid)) !== block.crc
+  )
+    return damaged('btrfs');
+  const size = block.deviceBytes;
+  return { type: 'btrfs', label: labelOf(block.label), uuid: uuidOf(block.fsid), size };
+};
