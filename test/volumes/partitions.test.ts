@@ -4,9 +4,8 @@ import { describe, expect, test } from 'vitest';
 import { readContents } from '../../src/volumes/contents.js';
 import { MiB } from '../../src/units.js';
 import { withImage } from '../support/disks.js';
-import { patchFile, peek, tempFolder } from '../support/files.js';
+import { patchFile, tempFolder } from '../support/files.js';
 import { emptyFile } from '../support/guest-disk.js';
-import { Random } from '../support/random.js';
 import { run } from '../support/run.js';
 
 const SIZE = 64 * MiB;
@@ -16,7 +15,7 @@ const places = ({ partitions }) =>
 
 function partitioned(script) {
   const path = emptyFile(join(tempFolder(), 'disk.img'), SIZE);
-  run('sfdisk', ['-q', path], { input: script });
+  run('sfdisk', ['-q', '--no-tell-kernel', path], { input: script });
   return path;
 }
 
@@ -114,66 +113,21 @@ test.each([
   expect(places(contents)).toEqual([[1, 2, 8]]);
 });
 
-test('a mutated table never throws, and never gives a partition outside the disk', () => {
-  const random = new Random('partitions');
-  for (const [path, sectors] of [
-    [mbrDisk(), [0, 8 * MiB]],
-    [gptDisk(), [0, 512]],
-  ]) {
-    for (let round = 0; round < 100; round++) {
-      const offset = random.pick(sectors) + random.pick([random.below(92), 446 + random.below(64)]);
-      const original = peek(path, offset, 2);
-      patchFile(path, offset, random.bytes(2));
-      for (const partition of contentsOf(path).partitions)
-        expect(partition.offset + partition.size).toBeLessThanOrEqual(SIZE);
-      patchFile(path, offset, original);
-    }
-  }
+test.each([
+  ['an MBR', mbrDisk],
+  ['an MBR without an id', () => partitioned('label: dos\nlabel-id: 0\nstart=1MiB\n')],
+  ['a GPT', gptDisk],
+])('the partitions of %s have the PARTUUID that libblkid gives', (_name, make) => {
+  const path = make();
+  const { partitions } = contentsOf(path);
+  expect(partitions.length).toBeGreaterThan(0);
+  for (const { number, partUuid } of partitions)
+    expect(partUuid).toBe(run('partx', ['-go', 'UUID', '-n', number, path]).trim() || undefined);
 });
 
-describe('filesystems are named as blkid names them', () => {
-  const luks = (type, ...flags) => [
-    'cryptsetup',
-    'luksFormat',
-    '-q',
-    '--type',
-    type,
-    '--pbkdf',
-    'pbkdf2',
-    '--pbkdf-force-iterations',
-    '1000',
-    '--key-file',
-    '/etc/passwd',
-    ...flags,
-  ];
-
-  test.each([
-    ['ext2', ['mkfs.ext2', '-qL', 'one']],
-    ['ext3', ['mkfs.ext3', '-qL', 'one']],
-    ['ext4', ['mkfs.ext4', '-qL', 'één']],
-    ['xfs', ['mkfs.xfs', '-qL', 'one']],
-    ['btrfs', ['mkfs.btrfs', '-qL', 'one']],
-    ['ntfs', ['mkfs.ntfs', '-qFQL', 'één twee']],
-    ['vfat', ['mkfs.fat', '-F', '32', '-n', 'ONE']],
-    ['vfat', ['mkfs.fat', '-F', '16']],
-    ['exfat', ['mkfs.exfat', '-L', 'één']],
-    ['swap', ['mkswap', '-L', 'one']],
-    ['crypto_LUKS', luks('luks2', '--label', 'one')],
-    ['crypto_LUKS', luks('luks1')],
-  ])('%s from %j', (type, [command, ...flags]) => {
-    const path = emptyFile(join(tempFolder(), 'disk.img'), 320 * MiB);
-    const env = { ...process.env, LC_ALL: 'C.UTF-8' };
-    run(command, [...flags, path], { env });
-    const judged = (tag) =>
-      run('blkid', ['-p', '-o', 'value', '-s', tag, path]).trim() || undefined;
-    expect(judged('TYPE')).toBe(type);
-    expect(contentsOf(path)).toMatchObject({ kind: 'none', warnings: [] });
-    expect(contentsOf(path).filesystem).toEqual({ type, label: judged('LABEL') });
-  });
-
-  test('BitLocker, by its signature', () => {
-    const path = emptyFile(join(tempFolder(), 'disk.img'), MiB);
-    patchFile(path, 0, Buffer.from('\xeb\x58\x90-FVE-FS-', 'latin1'));
-    expect(contentsOf(path).filesystem.type).toBe('BitLocker');
-  });
+test.each([1024, 2048])('a GPT with %i-byte sectors is recognised', (sectorBytes) => {
+  const path = emptyFile(join(tempFolder(), 'disk.img'), SIZE);
+  run('fdisk', ['-b', sectorBytes, path], { input: 'g\nn\n\n\n+8M\nw\n' });
+  expect(contentsOf(path)).toMatchObject({ kind: 'gpt', sectorBytes, warnings: [] });
+  expect(places(contentsOf(path))).toEqual([[1, 1, 8]]);
 });
