@@ -39,7 +39,7 @@ export function likeliestReading(disk: Disk, record: BootRecord): Reading {
     const weights = [...reading.primary, ...inner]
       .slice(0, MOST_PARTITIONS_WEIGHED)
       .map((partition) => weightOf(disk, partition, sectorBytes));
-    const isSure = weights.length > 0 && weights.every((weight) => weight === WEIGHTS.filled);
+    const isSure = weights.includes(WEIGHTS.filled) && Math.min(...weights) >= WEIGHTS.signed;
     if (sectorBytes === SECTOR && isSure) return reading;
     const tables = Math.min(inner.length, MOST_PARTITIONS_WEIGHED) * WEIGHTS.innerTable;
     const score = weights.reduce((sum, weight) => sum + weight, tables);

@@ -29,8 +29,9 @@ function hasRightChecksum(block: Buffer): boolean {
 }
 
 export const apfs: Recogniser = (probe) => {
-  const { magic, type, blockBytes, uuid } = probe.decode(CONTAINER);
-  if (magic !== 'NXSB' || type !== CONTAINER_TYPE) return undefined;
+  if (!probe.has('NXSB', CONTAINER.offsets.magic)) return undefined;
+  const { type, blockBytes, uuid } = probe.decode(CONTAINER);
+  if (type !== CONTAINER_TYPE) return undefined;
   const isSane = isPowerOfTwo(blockBytes) && blockBytes >= 4 * KiB && blockBytes <= 64 * KiB;
   if (!isSane || !hasRightChecksum(probe.bytes(0, blockBytes))) return damaged('apfs');
   return { type: 'apfs', uuid: uuidOf(uuid) };

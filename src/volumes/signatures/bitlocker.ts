@@ -41,8 +41,9 @@ function descriptionIn(metadata: Buffer): string | undefined {
 }
 
 export const bitLocker: Recogniser = (probe) => {
+  if (![MAGIC, TO_GO_NAME].some((name) => probe.has(name, BOOT_SECTOR.offsets.name)))
+    return undefined;
   const { jump, name, metadataOffset, toGoMetadataOffset } = probe.decode(BOOT_SECTOR);
-  if (name !== MAGIC && name !== TO_GO_NAME) return undefined;
   if (name === MAGIC && jump === VISTA_JUMP) return { type: TYPE };
   const offset = name === MAGIC ? metadataOffset : toGoMetadataOffset;
   if (probe.decode(BLOCK_HEADER, offset).signature !== MAGIC)

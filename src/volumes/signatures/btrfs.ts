@@ -23,9 +23,10 @@ const SUPERBLOCK = struct('le', {
 const CHECKSUM_CRC32C = 0;
 
 export const btrfs: Recogniser = (probe) => {
+  if (!probe.has('_BHRfS_M', OFFSET + SUPERBLOCK.offsets.magic)) return undefined;
   const stored = probe.bytes(OFFSET, SUPERBLOCK.bytes);
   const block = SUPERBLOCK.decode(stored);
-  if (block.magic !== '_BHRfS_M' || block.ownOffset !== OFFSET) return undefined;
+  if (block.ownOffset !== OFFSET) return undefined;
   if (
     block.checksumType === CHECKSUM_CRC32C &&
     crc32c(stored.subarray(SUPERBLOCK.offsets.fsid)) !== block.crc

@@ -14,12 +14,13 @@ const SUPERBLOCK = struct('le', {
   uuid: bytes(16),
   volumeName: bytes(16),
 });
-const MAGIC = 0xe0f5e1e2;
+const MAGIC = '\xe2\xe1\xf5\xe0';
 const COMPAT_CHECKSUM = 0x1;
 
 export const erofs: Recogniser = (probe) => {
+  if (!probe.has(MAGIC, OFFSET)) return undefined;
   const block = probe.decode(SUPERBLOCK, OFFSET);
-  if (block.magic !== MAGIC || block.blockShift < 9 || block.blockShift > 16) return undefined;
+  if (block.blockShift < 9 || block.blockShift > 16) return undefined;
   // The checksum reaches the end of the first block.
   const summedBytes = 2 ** block.blockShift - OFFSET;
   if (block.featureCompat & COMPAT_CHECKSUM && summedBytes > 0) {

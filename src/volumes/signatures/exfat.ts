@@ -50,8 +50,8 @@ function labelAmong(entries: Iterable<Buffer>): string | undefined {
 }
 
 export const exfat: Recogniser = (probe) => {
+  if (!probe.has('EXFAT   ', BOOT_SECTOR.offsets.name)) return undefined;
   const boot = probe.decode(BOOT_SECTOR);
-  if (boot.name !== 'EXFAT   ') return undefined;
   const sectorShift = boot.bytesPerSectorShift;
   const clusterShift = sectorShift + boot.sectorsPerClusterShift;
   const sectorBytes = 2 ** sectorShift;

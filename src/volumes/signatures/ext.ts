@@ -26,7 +26,7 @@ const SUPERBLOCK = struct('le', {
   rest: padding(664),
   checksum: u32,
 });
-const MAGIC = 0xef53;
+const MAGIC = '\x53\xef';
 const LARGEST_LOG_BLOCK_SIZE = 6;
 const COMPAT_HAS_JOURNAL = 0x4;
 const INCOMPAT_JOURNAL_DEVICE = 0x8;
@@ -45,10 +45,11 @@ function typeOf(block: Decoded<typeof SUPERBLOCK>): string {
 }
 
 export const ext: Recogniser = (probe) => {
+  if (!probe.has(MAGIC, OFFSET + SUPERBLOCK.offsets.magic)) return undefined;
   const stored = probe.bytes(OFFSET, SUPERBLOCK.bytes);
   const block = SUPERBLOCK.decode(stored);
-  // One encrypted volume in 65,536 has these two bytes by chance.
-  if (block.magic !== MAGIC || block.logBlockSize > LARGEST_LOG_BLOCK_SIZE) return undefined;
+  // One encrypted volume in 65,536 has the two bytes of the magic by chance.
+  if (block.logBlockSize > LARGEST_LOG_BLOCK_SIZE) return undefined;
   const type = typeOf(block);
   if (
     block.featureRoCompat & RO_COMPAT_METADATA_CHECKSUM &&

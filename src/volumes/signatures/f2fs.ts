@@ -23,8 +23,8 @@ const MAGIC = 0xf2f52010;
 const BLOCK_BYTES = 4 * KiB;
 
 export const f2fs: Recogniser = (probe) => {
+  if (probe.bytes(OFFSET, u32.bytes).readUInt32LE() !== MAGIC) return undefined;
   const block = probe.decode(SUPERBLOCK, OFFSET);
-  if (block.magic !== MAGIC) return undefined;
   // Version 1.0 had another layout.
   if (block.majorVersion === 1 && block.minorVersion === 0) return { type: 'f2fs' };
   const { checksumOffset } = block;

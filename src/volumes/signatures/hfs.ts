@@ -73,10 +73,10 @@ function offsetIn(extents: Buffer, blockBytes: number, fileOffset: number): numb
 }
 
 function plusAt(probe: Probe, start: number): Finding | undefined {
+  if (!PLUS_SIGNATURES.some((signature) => probe.has(signature, start + OFFSET))) return undefined;
   const header = probe.decode(PLUS_HEADER, start + OFFSET);
-  const { signature, blockBytes, catalogExtents } = header;
-  if (!PLUS_SIGNATURES.includes(signature) || blockBytes < SECTOR || !isPowerOfTwo(blockBytes))
-    return undefined;
+  const { blockBytes, catalogExtents } = header;
+  if (blockBytes < SECTOR || !isPowerOfTwo(blockBytes)) return undefined;
   const found = { type: 'hfsplus', uuid: uuidFrom(header.volumeId) };
   const catalogAt = offsetIn(catalogExtents, blockBytes, 0);
   if (catalogAt === undefined) return found;

@@ -22,6 +22,7 @@ const DESCRIPTOR = struct('le', {
   modified: text(17),
 });
 const DIRECTORY_RECORD = struct('le', { lengths: padding(2), block: u32 });
+const ID = 'CD001';
 const PRIMARY = 1;
 const SUPPLEMENTARY = 2;
 const TERMINATOR = 255;
@@ -61,10 +62,11 @@ function uuidFrom({ modified, created }: Descriptor): string | undefined {
 }
 
 export const iso9660: Recogniser = (probe) => {
+  if (!probe.has(ID, FIRST_OFFSET + DESCRIPTOR.offsets.id)) return undefined;
   const descriptors: Descriptor[] = [];
   for (let index = 0; index < MOST_DESCRIPTORS; index++) {
     const descriptor = probe.decode(DESCRIPTOR, FIRST_OFFSET + index * DESCRIPTOR_BYTES);
-    if (descriptor.id !== 'CD001' || descriptor.type === TERMINATOR) break;
+    if (descriptor.id !== ID || descriptor.type === TERMINATOR) break;
     descriptors.push(descriptor);
   }
   const primary = descriptors.find(({ type }) => type === PRIMARY);

@@ -15,7 +15,8 @@ const SUPERBLOCK = struct('le', {
 });
 
 export const jfs: Recogniser = (probe) => {
-  const { magic, blockBytes, blockShift, uuid, label } = probe.decode(SUPERBLOCK, OFFSET);
-  if (magic !== 'JFS1' || blockBytes !== 2 ** blockShift) return undefined;
+  if (!probe.has('JFS1', OFFSET)) return undefined;
+  const { blockBytes, blockShift, uuid, label } = probe.decode(SUPERBLOCK, OFFSET);
+  if (blockBytes !== 2 ** blockShift) return undefined;
   return { type: 'jfs', label: labelOf(label), uuid: uuidOf(uuid) };
 };

@@ -5,7 +5,8 @@ import type { Finding, Recogniser } from './signature.js';
 import { hex32, labelOf, uuidOf } from './text.js';
 
 const TYPE = 'linux_raid_member';
-const MAGIC = 0xa92b4efc;
+const MAGIC = '\xfc\x4e\x2b\xa9';
+const BIG_ENDIAN_MAGIC = '\xa9\x2b\x4e\xfc';
 
 const VERSION_0_FIELDS = {
   magic: u32,
@@ -21,7 +22,7 @@ const VERSION_0_FIELDS = {
   setUuid3: u32,
 };
 /** It has the byte order of the machine that wrote it. */
-const VERSION_0 = [struct('le', VERSION_0_FIELDS), struct('be', VERSION_0_FIELDS)];
+const [VERSION_0, VERSION_0_BIG] = [struct('le', VERSION_0_FIELDS), struct('be', VERSION_0_FIELDS)];
 const VERSION_0_RESERVED = 64 * KiB;
 
 const VERSION_1 = struct('le', {
@@ -37,12 +38,12 @@ const VERSION_1_BLOCK = 4 * KiB;
 
 function version0(probe: Probe): Finding | undefined {
   const offset = alignDown(probe.size, VERSION_0_RESERVED) - VERSION_0_RESERVED;
-  const sector = probe.bytes(offset, SECTOR);
-  const block = VERSION_0.map((layout) => layout.decode(sector)).find(
-    ({ magic, majorVersion }) => magic === MAGIC && majorVersion === 0,
-  );
+  const isLittle = probe.has(MAGIC, offset);
+  if (!isLittle && !probe.has(BIG_ENDIAN_MAGIC, offset)) return undefined;
+  const block = probe.decode(isLittle ? VERSION_0 : VERSION_0_BIG, offset);
+  if (block.majorVersion !== 0) return undefined;
   // It does not say where it lies, and a disk and its last partition can end together.
-  if (!block || block.sizeKiB * KiB > offset || probe.isInPartition(offset)) return undefined;
+  if (block.sizeKiB * KiB > offset || probe.isInPartition(offset)) return undefined;
   const rest =
     block.minorVersion >= 90 ? [block.setUuid1, block.setUuid2, block.setUuid3] : [0, 0, 0];
   const uuid = Buffer.from([block.setUuid0, ...rest].map(hex32).join(''), 'hex');
@@ -51,8 +52,9 @@ function version0(probe: Probe): Finding | undefined {
 
 /** The checksum is not asked for: with a wrong one, this is still one half of a mirror. */
 function version1(probe: Probe, offset: number): Finding | undefined {
-  const { magic, majorVersion, superOffset, setName, setUuid } = probe.decode(VERSION_1, offset);
-  if (magic !== MAGIC || majorVersion !== 1 || superOffset * SECTOR !== offset) return undefined;
+  if (!probe.has(MAGIC, offset)) return undefined;
+  const { majorVersion, superOffset, setName, setUuid } = probe.decode(VERSION_1, offset);
+  if (majorVersion !== 1 || superOffset * SECTOR !== offset) return undefined;
   return { type: TYPE, label: labelOf(setName), uuid: uuidOf(setUuid) };
 }
 

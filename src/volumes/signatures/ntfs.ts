@@ -67,8 +67,8 @@ function labelIn(record: Buffer): string | undefined {
 }
 
 export const ntfs: Recogniser = (probe) => {
+  if (!probe.has('NTFS    ', BOOT_SECTOR.offsets.name)) return undefined;
   const boot = probe.decode(BOOT_SECTOR);
-  if (boot.name !== 'NTFS    ') return undefined;
   const clusterBytes = scaled(boot.sectorsPerCluster, 1) * boot.bytesPerSector;
   const recordBytes = scaled(boot.clustersPerRecord, clusterBytes);
   if (!isPowerOfTwo(clusterBytes) || !isPowerOfTwo(recordBytes)) return damaged('ntfs');

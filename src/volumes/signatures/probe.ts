@@ -45,7 +45,7 @@ export class Probe {
     return layout.decode(this.bytes(offset, layout.bytes));
   }
 
-  /** Each character of `magic` is one byte. */
+  /** Each character of `magic` is one byte. Ask this first: decoding costs far more. */
   has(magic: string, offset = 0): boolean {
     return this.bytes(offset, magic.length).toString('latin1') === magic;
   }

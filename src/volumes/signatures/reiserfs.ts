@@ -18,6 +18,7 @@ const SUPERBLOCK = struct('le', {
 
 export const reiserfs: Recogniser = (probe) => {
   for (const offset of OFFSETS) {
+    if (!probe.has('ReIsEr', offset + SUPERBLOCK.offsets.magic)) continue;
     const { magic, blockBytes, journalBlock, uuid, label } = probe.decode(SUPERBLOCK, offset);
     // The journal holds copies of the superblock.
     if (blockBytes < SECTOR || offset > journalBlock * blockBytes) continue;

@@ -20,9 +20,10 @@ const HIBERNATED = /^(S1SUSPEND|S2SUSPEND|ULSUSPEND|LINHIB0001)/;
 const TUX_ON_ICE = '\xed\xc3\x02\xe9\x98\x56\xe5\x0c';
 
 export const swap: Recogniser = (probe) => {
+  const isTuxOnIce = probe.has(TUX_ON_ICE);
   for (const pageBytes of PAGE_SIZES) {
     const magic = probe.bytes(pageBytes - MAGIC_BYTES, MAGIC_BYTES).toString('latin1');
-    const isHibernated = HIBERNATED.test(magic) || probe.has(TUX_ON_ICE);
+    const isHibernated = HIBERNATED.test(magic) || isTuxOnIce;
     if (!isHibernated && magic === 'SWAP-SPACE') return { type: 'swap' };
     if (!isHibernated && magic !== 'SWAPSPACE2') continue;
     if (probe.isInPartition(pageBytes - MAGIC_BYTES)) continue;

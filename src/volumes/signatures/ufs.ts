@@ -23,12 +23,14 @@ const MAGICS = [UFS2_MAGIC, 0x00011954, 0x00195612, 0x00095014, 0x00612195, 0x05
 export const ufs: Recogniser = (probe) => {
   for (const offset of OFFSETS) {
     if (probe.isInPartition(offset)) continue;
-    const stored = probe.bytes(offset, LITTLE.bytes);
-    const block = [LITTLE.decode(stored), BIG.decode(stored)].find(
-      ({ magic, blockBytes }) => MAGICS.includes(magic) && isPowerOfTwo(blockBytes),
+    const stored = probe.bytes(offset + LITTLE.offsets.magic, u32.bytes);
+    const isLittle = MAGICS.includes(stored.readUInt32LE());
+    if (!isLittle && !MAGICS.includes(stored.readUInt32BE())) continue;
+    const { magic, blockBytes, volumeName, idHigh, idLow } = probe.decode(
+      isLittle ? LITTLE : BIG,
+      offset,
     );
-    if (!block) continue;
-    const { magic, volumeName, idHigh, idLow } = block;
+    if (!isPowerOfTwo(blockBytes)) continue;
     return {
       type: 'ufs',
       label: magic === UFS2_MAGIC ? labelOf(volumeName) : undefined,

@@ -18,14 +18,15 @@ const FILESYSTEM = struct('le', {
 });
 
 export const vmfsVolume: Recogniser = (probe) => {
-  const { magic, uuid } = probe.decode(VOLUME, VOLUME_OFFSET);
-  if (magic !== 0xc001d00d || probe.isInPartition(VOLUME_OFFSET)) return undefined;
-  return { type: 'VMFS_volume_member', uuid: labelOf(uuid) };
+  if (!probe.has('\x0d\xd0\x01\xc0', VOLUME_OFFSET) || probe.isInPartition(VOLUME_OFFSET))
+    return undefined;
+  return { type: 'VMFS_volume_member', uuid: labelOf(probe.decode(VOLUME, VOLUME_OFFSET).uuid) };
 };
 
 export const vmfs: Recogniser = (probe) => {
+  if (!probe.has('\x5e\xf1\xab\x2f', FILESYSTEM_OFFSET) || probe.isInPartition(FILESYSTEM_OFFSET))
+    return undefined;
   const info = probe.decode(FILESYSTEM, FILESYSTEM_OFFSET);
-  if (info.magic !== 0x2fabf15e || probe.isInPartition(FILESYSTEM_OFFSET)) return undefined;
   const groups = [
     hex32(info.uuidTime),
     hex32(info.uuidCounter),

@@ -13,7 +13,7 @@ const PAIR = struct('be', { size: u32, decodedSize: padding(4), nameLength: u32 
 const VALUE = struct('be', { type: u32, count: u32 });
 const NUMBER = struct('be', { value: big64 });
 const STRING = struct('be', { length: u32 });
-const XDR = 1;
+const XDR = '\x01';
 const XDR_UNIT = 4;
 const UNIQUE_NAMES = 1;
 const TYPES = { number: 8, string: 9 };
@@ -47,9 +47,9 @@ export const zfs: Recogniser = (probe) => {
   const end = alignDown(probe.size, LABEL_BYTES);
   for (const start of [0, LABEL_BYTES, end - 2 * LABEL_BYTES, end - LABEL_BYTES]) {
     const offset = start + LIST_OFFSET;
-    if (probe.isInPartition(offset)) continue;
-    const { encoding, version, flags } = probe.decode(LIST, offset);
-    if (encoding !== XDR || version !== 0 || flags !== UNIQUE_NAMES) continue;
+    if (probe.isInPartition(offset) || !probe.has(XDR, offset)) continue;
+    const { version, flags } = probe.decode(LIST, offset);
+    if (version !== 0 || flags !== UNIQUE_NAMES) continue;
     const {
       guid,
       state,
