@@ -54,7 +54,7 @@ export function volumeLines(
   };
   for (const volume of volumes) if (volume.members.length === 0) draw(volume, '', '');
   const reasons = volumes.flatMap(({ name, problem, 'read-only-reason': reason }) =>
-    problem ? `${name}: ${problem}` : reason ? `${name} is read-only: ${reason}` : [],
+    problem ? `${name}: ${problem}` : reason ? `${name} is read-only: ${reason}.` : [],
   );
   const hasTable = tableKind !== undefined && tableKind !== 'none';
   return [
@@ -75,7 +75,7 @@ export interface Placement {
 }
 
 /** Swap, and what holds other volumes rather than files. */
-const UNMOUNTABLE = /^(swap|jbd|bcache|crypto_LUKS|.*_member|VMFS.*)$/;
+const UNMOUNTABLE = /^(swap|swsuspend|jbd|bcache|ambivalent|crypto_LUKS|.*_member|VMFS.*)$/;
 
 function usefulness({ filesystem, problem }: VolumeInfo): number {
   if (filesystem === undefined || problem || UNMOUNTABLE.test(filesystem)) return 0;

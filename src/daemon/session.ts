@@ -107,7 +107,7 @@ function treeOf(
   if (disks.images.some(({ writable }) => writable)) {
     for (const volume of shownOf(tree, options)) {
       if (volume.readOnlyReason)
-        tell(`${image}: ${fileNameOf(volume)} is read-only: ${volume.readOnlyReason}`);
+        tell(`${image}: ${fileNameOf(volume)} is read-only: ${volume.readOnlyReason}.`);
     }
   }
   return tree;

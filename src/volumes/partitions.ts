@@ -1,5 +1,5 @@
 import { Slice } from '../disk/slice.js';
-import { fileError, type ImgmountError } from '../errors.js';
+import { ReadOnlyDisk } from './shared/read-only.js';
 import {
   isDisguisedMember,
   isRaidMember,
@@ -52,10 +52,8 @@ export function partitionKind(
       if (!table) return undefined;
       const { kind, sectorBytes, partitions } = table;
       const own = signatureBeside(volume, partitions);
-      Object.assign(volume, {
-        table: { kind, sectorBytes },
-        signature: own?.isDamaged ? undefined : own,
-      });
+      volume.table = { kind, sectorBytes };
+      volume.signature = own?.isDamaged ? undefined : own;
       for (const warning of warningsFor(table, volume.signature)) context.warn(warning);
       const made = partitions
         .flatMap((partition) => fitTo(volume.size, partition, context) ?? [])
@@ -105,39 +103,16 @@ function warningsFor(table: PartitionTable, signature: Signature | undefined): r
   ];
 }
 
-class ReadOnlyPartition extends Slice {
-  constructor(
-    private readonly refusal: () => ImgmountError,
-    ...place: ConstructorParameters<typeof Slice>
-  ) {
-    super(...place);
-  }
-
-  override get writable(): boolean {
-    return false;
-  }
-
-  override write(): void {
-    throw this.refusal();
-  }
-
-  override zero(): void {
-    throw this.refusal();
-  }
-}
-
 function volumeFor(whole: OpenVolume, partition: Partition, sectorBytes: number): NewVolume {
   const { number, offset, size } = partition;
   const name = whole.name === 'disk' ? `part${number}` : `${whole.name}-part${number}`;
-  const place = [whole.disk, `${name}.raw`, offset, size, sectorBytes] as const;
-  const disk = new Slice(...place);
+  const disk = new Slice(whole.disk, `${name}.raw`, offset, size, sectorBytes);
   const volume = { name, type: 'part', members: [whole], size, disk, partition };
   const readOnlyReason = isRaidMember(whole.signature)
     ? ON_RAID_MEMBER
     : isDisguisedMember(disk) && IS_RAID_MEMBER;
   if (!readOnlyReason) return volume;
-  const refusal = (): ImgmountError => fileError('read-only', `${name}.raw`, `${readOnlyReason}.`);
-  return { ...volume, disk: new ReadOnlyPartition(refusal, ...place), readOnlyReason };
+  return { ...volume, disk: new ReadOnlyDisk(disk, `${name}.raw`, readOnlyReason), readOnlyReason };
 }
 
 function fitTo(

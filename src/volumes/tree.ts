@@ -71,7 +71,8 @@ class Search {
   /** Groups wait for their missing members for as long as anything else appears. False at the end. */
   step(): boolean {
     if (this.unasked.length === 0) {
-      const [kind] = this.waiting.keys();
+      // In the order of the list, where what may hold another kind's members comes first.
+      const kind = this.kinds.find((one) => this.waiting.has(one));
       if (kind) this.assemble(kind, true);
       return kind !== undefined;
     }

@@ -28,8 +28,8 @@ export interface NewVolume {
 
 /** A disk, or a part or a join of others. */
 export interface Volume extends NewVolume {
-  /** What its first bytes say that it holds. */
-  readonly signature: Signature | undefined;
+  /** What its first bytes say that it holds. The kind that finds a table on it may correct that. */
+  signature: Signature | undefined;
   /** Set by the kind that finds one on it. */
   table?: Pick<PartitionTable, 'kind' | 'sectorBytes'>;
 }

@@ -1,6 +1,6 @@
+import { crc32c, inverted } from '../../checksums.js';
 import { bytes, padding, struct, u32, u8 } from '../../struct.js';
 import { KiB } from '../../units.js';
-import { crc32c, inverted } from './checksums.js';
 import { damaged, type Recogniser } from './signature.js';
 import { labelOf, uuidOf } from './text.js';
 

@@ -1,6 +1,6 @@
+import { seededCrc32 } from '../../checksums.js';
 import { bytes, padding, struct, u16, u32, u64 } from '../../struct.js';
 import { KiB } from '../../units.js';
-import { seededCrc32 } from './checksums.js';
 import { damaged, type Recogniser } from './signature.js';
 import { uuidOf, wideLabelOf } from './text.js';
 

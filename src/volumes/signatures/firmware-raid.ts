@@ -1,6 +1,6 @@
+import { wordSum } from '../../checksums.js';
 import { bytes, padding, struct, text, u16, u32, u64, u8 } from '../../struct.js';
 import { alignDown, SECTOR } from '../../units.js';
-import { wordSum } from './checksums.js';
 import type { Probe } from './probe.js';
 import type { Finding, Recogniser } from './signature.js';
 import { labelOf } from './text.js';

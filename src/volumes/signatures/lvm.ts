@@ -1,6 +1,6 @@
+import { seededCrc32 } from '../../checksums.js';
 import { padding, struct, text, u32, u64 } from '../../struct.js';
 import { SECTOR } from '../../units.js';
-import { seededCrc32 } from './checksums.js';
 import { damaged, type Finding, type Recogniser } from './signature.js';
 
 const TYPE = 'LVM2_member';

@@ -1,5 +1,5 @@
+import { crc32c } from '../../checksums.js';
 import { bytes, padding, struct, text, u16, u32, u64, u8 } from '../../struct.js';
-import { crc32c } from './checksums.js';
 import { damaged, type Recogniser } from './signature.js';
 import { labelOf, uuidOf } from './text.js';
 
