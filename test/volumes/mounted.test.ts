@@ -248,7 +248,7 @@ describe.skipIf(lacksRoot)('info (making the guest needs root)', () => {
       /└─part2 .* crypto_LUKS .*\n +└─part2-unlocked .*not opened/,
     );
     expect(imgmount('info', image, ...key)).toMatch(
-      /├─part1 .* ext4 +boot .*\n.*└─part2 .*\n.*  └─part2-unlocked .* LVM2_member .*\n.*    ├─my--vg-root .* ext4 +system/,
+      /├─part1 .* ext4 +boot .*\n.*└─part2 .*\n.* {2}└─part2-unlocked .* LVM2_member .*\n.* {4}├─my--vg-root .* ext4 +system/,
     );
     const listed = JSON.parse(imgmount('info', image, '--json', ...key)).volumes;
     expect(listed.map(({ name, type, members }) => [name, type, ...members].join(' '))).toEqual([
