@@ -10,11 +10,11 @@ import { CLEAR_LINE, STDERR, write } from './output.js';
 const STDIN = 0;
 
 /** Shows progress on a terminal, and with `mayAsk` asks for passphrases there. */
-export function terminalAsker(mayAsk = true): Asker {
+export function terminalAsker(mayAsk = true, shouldStop = (): boolean => false): Asker {
   return {
     ask(prompt) {
       if (!mayAsk || !isLinux || !isatty(STDIN)) return undefined;
-      const line = ifPresent(() => readHiddenLine(printable(prompt)));
+      const line = ifPresent(() => readHiddenLine(printable(prompt), shouldStop));
       if (line === 'interrupted') throw new ImgmountError('interrupted', 'interrupted.');
       return line;
     },

@@ -5,7 +5,7 @@ import { volumeNamed } from '../volumes/report.js';
 /** What `exec` replaces in its command's words. Other braces, such as awk's `{print}`, stay. */
 
 /** `part2` and `disk2`, or words joined by dashes or one slash, as every other volume's name is. */
-const NAME = String.raw`(?:part|disk)\d+|(?=[^{}]*[A-Za-z])[\w+.]+(?:(?:-+[\w+.]+)+-*(?:/[\w+.-]+)?|-*/[\w+.-]+)`;
+const NAME = String.raw`part\d+|disk\d*|(?=[^{}]*[A-Za-z])[\w+.]+(?:(?:-+[\w+.]+)+-*(?:/[\w+.-]+)?|-*/[\w+.-]+)`;
 /** Not a shell's `${2}`. In doubled braces, it stands for itself. */
 const PLACEHOLDER = new RegExp(
   String.raw`(?<!\$)(?:\{(\{(?:\d*|${NAME})\})\}|\{(\d*|${NAME})\})`,

@@ -27,12 +27,15 @@ const MOST_PROMPTS = 3;
 
 /** The way out for whatever stays locked. */
 export const GIVE_KEY = say`Give its passphrase or key with ${add('keyFiles')}.`;
+export const GIVE_RIGHT_KEY = say`Give the right one with ${add('keyFiles')}.`;
 
 /** The keys that the user has given, for every cipher. None of them is ever printed or stored. */
 export class Keychain {
   private readonly keys: Key[];
   private readonly unused: Set<Key>;
   private readonly mayAsk: boolean;
+  /** By name, so that a file that is opened again replaces its closed self. */
+  private readonly opened = new Map<string, Lock<unknown>>();
 
   /** `asker` is asked for a passphrase only if there are no `keys`. */
   constructor(
@@ -67,7 +70,10 @@ export class Keychain {
 
   /** Call when all that is encrypted has been seen. */
   refuseUnusedKeys(...remedies: Remedy[]): void {
-    const [key] = this.unused;
+    // A key for another slot of what is open already has not had its turn.
+    const key = [...this.unused].find((spare) =>
+      [...this.opened.values()].every((lock) => this.attempt(lock, spare) === undefined),
+    );
     if (key)
       throw fileError(
         'permission',
@@ -86,7 +92,9 @@ export class Keychain {
     try {
       const secret =
         lock.open(bytes) ?? (ending ? lock.open(bytes.subarray(0, -ending)) : undefined);
-      if (secret !== undefined) this.unused.delete(key);
+      if (secret === undefined) return undefined;
+      this.unused.delete(key);
+      this.opened.set(lock.name, lock);
       return secret;
     } finally {
       this.asker?.show();

@@ -103,7 +103,9 @@ function treeOf(
   for (const { name, problem } of options.volumes ? tree.volumes : []) {
     if (problem) tell(`${image}: ${name} is not shown: ${worded(problem, options.face)}`);
   }
-  options.keys.refuseUnusedKeys(say`To unlock the guest's own volumes, add ${add('volumes')}.`);
+  options.keys.refuseUnusedKeys(
+    !options.volumes && say`To unlock the guest's own volumes, add ${add('volumes')}.`,
+  );
   if (disks.images.some(({ writable }) => writable)) {
     for (const volume of shownOf(tree, options)) {
       if (volume.readOnlyReason)

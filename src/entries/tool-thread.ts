@@ -10,14 +10,15 @@ import type { ToolOptions } from '../tools/tool-options.js';
 
 const { name, values, progress, stop } = workerData as ToolJob;
 const send = (message: ToolMessage): void => parentPort?.postMessage(message);
+const shouldStop = (): boolean => Atomics.load(stop, 0) !== 0;
 const options: ToolOptions = {
-  ...withKeychain(values.at(-1) as ToolOptions, terminalAsker()),
+  ...withKeychain(values.at(-1) as ToolOptions, terminalAsker(true, shouldStop)),
   helperThreads: true,
   onNotice: (notice) => send({ notice }),
   progress(done, total) {
     progress[0] = done;
     progress[1] = total;
-    if (Atomics.load(stop, 0) === 0) return;
+    if (!shouldStop()) return;
     throw fileError(
       'interrupted',
       String(values[0]),

@@ -1,16 +1,13 @@
 import * as fs from 'node:fs';
-import { i32, struct, u16 } from '../struct.js';
 import { foreign, lastErrno, systemError } from './libc.js';
+import { poll, POLLFD, POLLIN } from './poll.js';
 
 const read = foreign<[number, number, number]>('int read(int, uintptr_t, size_t)');
 const write = foreign<[number, number, number]>('int write(int, uintptr_t, size_t)');
 const fcntl = foreign<[number, number, number]>('int fcntl(int, int, long)');
-const poll = foreign<[Buffer, number, number]>('int poll(void *, unsigned long, int)');
 const defaultLoop = foreign<[]>('uintptr_t uv_default_loop()');
 const backendDescriptor = foreign<[number]>('int uv_backend_fd(uintptr_t)');
 
-const POLLFD = struct('le', { descriptor: i32, events: u16, returnedEvents: u16 });
-const POLLIN = 1;
 const F_SETFL = 4;
 
 /** An open, mounted /dev/fuse. Memory is given by address, which spares each call a look-up. */

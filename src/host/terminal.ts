@@ -1,6 +1,7 @@
 import * as fs from 'node:fs';
 import { bytes, padding, struct, u32 } from '../struct.js';
 import { foreign, systemError } from './libc.js';
+import { poll, POLLFD, POLLIN } from './poll.js';
 import { writeToStream } from './streams.js';
 
 const tcgetattr = foreign<[number, Buffer]>('int tcgetattr(int, void *)');
@@ -21,9 +22,19 @@ const AFTER_FLUSH = 2;
 const CONTROL_C = 0x03;
 const NEWLINE = 0x0a;
 const LONGEST_LINE = 4096;
+const LOOK_UP_MS = 200;
+
+/** False after a signal, which `read` would sit out, or when another thread has heard one. */
+function awaitLine(terminal: number, shouldStop: () => boolean): boolean {
+  for (;;) {
+    const request = POLLFD.encode({ descriptor: terminal, events: POLLIN });
+    const ready = poll(request, 1, LOOK_UP_MS);
+    if (ready !== 0 || shouldStop()) return ready > 0;
+  }
+}
 
 /** Reads a line from the terminal without showing it. Ctrl-C ends the line, so that echo comes back. */
-export function readHiddenLine(prompt: string): Buffer | 'interrupted' {
+export function readHiddenLine(prompt: string, shouldStop: () => boolean): Buffer | 'interrupted' {
   const terminal = fs.openSync('/dev/tty', 'r+');
   const saved = Buffer.alloc(TERMIOS.bytes);
   try {
@@ -35,6 +46,7 @@ export function readHiddenLine(prompt: string): Buffer | 'interrupted' {
       throw systemError('tcsetattr');
     try {
       writeToStream(terminal, Buffer.from(prompt));
+      if (!awaitLine(terminal, shouldStop)) return 'interrupted';
       const buffer = Buffer.alloc(LONGEST_LINE);
       const line = buffer.subarray(0, fs.readSync(terminal, buffer));
       if (line.at(-1) === CONTROL_C) return 'interrupted';

@@ -29,13 +29,15 @@ export class Disks {
 }
 
 /** `fix.qcow2` becomes `fix-2.qcow2`. */
-function numbered(path: string, number: number): string {
+export function numbered(path: string, number: number): string {
   const ending = extname(path);
   return `${path.slice(0, path.length - ending.length)}-${number}${ending}`;
 }
 
 /** Its volumes would be seen twice, and one write could undo another. */
-function refuseRepeats(paths: readonly string[]): void {
+export function refuseRepeats(first: string, options: ImageOptions): void {
+  if (!options.with?.length) return;
+  const paths = [first, ...options.with];
   const identities = paths.map((path) => sourceAt(path).identity);
   const repeated = paths.find(
     (_path, index) => identities.indexOf(identities[index] as string) < index,
@@ -49,25 +51,29 @@ function refuseRepeats(paths: readonly string[]): void {
     );
 }
 
+/** Ids are counted for each image, but a snapshot of the whole guest has one name on all. */
+function snapshotName({ layers, hasOverlay }: Image, nameOrId: string): string {
+  const snapshots = layers[hasOverlay ? 1 : 0]?.description.snapshots ?? [];
+  const isName = snapshots.some(({ name }) => name === nameOrId);
+  return (isName ? undefined : snapshots.find(({ id }) => id === nameOrId)?.name) ?? nameOrId;
+}
+
 /** Opens the images of `options.with`. Options that describe one image are for the first alone. */
-export function openOtherImages(first: string, options: ImageOptions): Image[] {
-  if (options.with?.length) refuseRepeats([first, ...options.with]);
+export function openOtherImages(first: Image, options: ImageOptions): Image[] {
   const common = {
     ...options,
     format: undefined,
     backing: undefined,
     disk: undefined,
-    snapshot: undefined,
+    // One disk's past and another's present would make a volume that never existed.
+    snapshot: options.snapshot === undefined ? undefined : snapshotName(first, options.snapshot),
   };
-  // A snapshot of one disk does not fit the present of the others, so none of them is written.
-  const readOnly =
-    options.readOnly || (options.snapshot !== undefined && !options.overlay && !options.ephemeral);
   const images: Image[] = [];
   return closingOnError({ close: () => runAll(images.map((image) => () => image.close())) }, () => {
     for (const [index, path] of (options.with ?? []).entries()) {
       const overlay =
         options.overlay === undefined ? undefined : numbered(options.overlay, index + 2);
-      images.push(openImage(path, { ...common, readOnly, overlay }));
+      images.push(openImage(path, { ...common, overlay }));
     }
     return images;
   });
@@ -78,9 +84,10 @@ export function openDisks(
   options: ImageOptions,
   onError: (error: unknown) => void,
 ): Disks {
+  refuseRepeats(path, options);
   const first = openImage(path, options);
   return closingOnError(
     first,
-    () => new Disks([first, ...openOtherImages(path, options)], onError),
+    () => new Disks([first, ...openOtherImages(first, options)], onError),
   );
 }

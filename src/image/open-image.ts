@@ -144,7 +144,7 @@ export function refuseIfPlainOverEncrypted(
   throw fileError(
     'read-only',
     child,
-    `it would hold decrypted data of ${encrypted.path}, as it is not encrypted itself.`,
+    `it would hold decrypted data of ${encrypted.path}, as ${child.description ? 'it is not encrypted itself' : 'imgmount makes no encrypted overlays'}.`,
     say`For changes that are thrown away, use ${add('ephemeral')}, which encrypts them.`,
     'To keep changes, write to the encrypted image or a copy of it.',
   );

@@ -1,5 +1,5 @@
 import { mergeRanges } from '../disk/ranges.js';
-import { causeOf, fileError, hasCode, ImgmountError, messageOf } from '../errors.js';
+import { causeOf, fileError, hasCode, ImgmountError, messageOf, runAll } from '../errors.js';
 import type { RepairLevel } from '../formats/contract/checkable.js';
 import { Findings, type Finding, type GuestRange } from '../formats/contract/findings.js';
 import type { ChainFiles } from '../image/chain-files.js';
@@ -29,6 +29,7 @@ export interface CheckReport {
 
 export function checkImage(path: string, options: CheckOptions = {}): CheckReport {
   const { repair } = options;
+  if (options.givenKeys?.length) vetKeys(path, options);
   let top: ImageFile | undefined;
   let before = new Findings();
   let after = before;
@@ -65,6 +66,16 @@ export function checkImage(path: string, options: CheckOptions = {}): CheckRepor
     })),
     figures: after.figures,
   };
+}
+
+/** The tables are not encrypted, so a check needs no key. A wrong one is an error all the same. */
+function vetKeys(path: string, options: CheckOptions): void {
+  try {
+    const image = openChain(path, { ...options, onNotice: undefined }, false);
+    runAll([() => options.keys?.refuseUnusedKeys(), () => image.close()]);
+  } catch (error) {
+    if (!(error instanceof ImgmountError) || hasCode(error, 'permission')) throw error;
+  }
 }
 
 /** A repair also clears the marks that an unclean end has left. */

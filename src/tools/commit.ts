@@ -14,12 +14,15 @@ import {
   type OpenLayer,
 } from '../image/chain.js';
 import { refuseIfParent } from '../image/children.js';
-import { isEmptyLayer } from '../image/empty-overlay.js';
+import { numbered } from '../image/disks.js';
+import { isEmptyLayer, isEmptyOverlay } from '../image/empty-overlay.js';
+import { neighbourAt } from '../image/neighbours.js';
 import { refuseIfPlainOverEncrypted } from '../image/open-image.js';
 import { newParentLink } from '../image/parent-link.js';
 import { openParent } from '../image/parents.js';
 import { guestCanChangeProbe, probedKindOf } from '../image/raw-guard.js';
 import { encodeStamp, stampIn, stampOf, verifyStamp } from '../image/stamp.js';
+import { sourceAt } from '../sources/list.js';
 import { MiB, SECTOR } from '../units.js';
 import { isAllZeros } from '../zeros.js';
 import { damageIn, refuseIfDamaged, reportDamage, salvageOf } from './damage.js';
@@ -93,8 +96,16 @@ export function commitImage(
         `${top.path}: it could not be linked to its changed parent, whose id no longer matches.`,
       );
     }
+    remindOfFurtherOverlay(files, path);
     return { parent: base.path, emptied };
   });
+}
+
+/** A volume that spans disks is only whole again when all their overlays are committed. */
+function remindOfFurtherOverlay(files: ChainFiles, path: string): void {
+  const further = neighbourAt(() => sourceAt(numbered(path, 2)));
+  if (further && stampIn(further) && !isEmptyOverlay(further))
+    files.notice(`${numbered(path, 2)} holds the changes to a further disk. Commit it too.`);
 }
 
 function openBase(files: ChainFiles, top: OpenLayer, options: ToolOptions): OpenLayer {

@@ -37,8 +37,8 @@ export async function convertImage(
   const image = openImage(input, { ...options, readOnly: true });
   try {
     options.keys?.refuseUnusedKeys();
-    if (image.layers.some(({ description }) => description.encrypted))
-      options.onNotice?.(`${input}: it is encrypted, and the copy will not be.`);
+    const isSecret = image.layers.some(({ description }) => description.encrypted);
+    if (isSecret) options.onNotice?.(`${input}: it is encrypted, and the copy will not be.`);
     // Tables that another process is changing would look damaged.
     const damage = options.forceShare ? [] : damageIn(image.files, image.layers, options);
     if (!options.salvage) refuseIfDamaged(damage);
@@ -51,7 +51,10 @@ export async function convertImage(
         ? copyToStandardOutput(source, inputs, options)
         : isRaw
           ? copyToDevice(source, inputs, output, options)
-          : await copyToNewImage(source, sectorBytes, output, format, options);
+          : await copyToNewImage(source, sectorBytes, output, format, {
+              ...options,
+              mode: isSecret ? 0o600 : undefined,
+            });
     if (sectorBytes !== (keptSectorBytes ?? SECTOR)) {
       options.onNotice?.(
         `${input}: its disk has ${sectorBytes}-byte sectors, but the copy ${keptSectorBytes ? `has ${keptSectorBytes}` : 'does not say so'}. ` +
@@ -70,7 +73,7 @@ async function copyToNewImage(
   sectorBytes: number,
   output: string,
   format: Format,
-  options: ConvertOptions,
+  options: ConvertOptions & { mode?: number },
 ): Promise<number | undefined> {
   const size = format === RAW ? source.size : alignUp(source.size, sectorBytes);
   const draft = new NewImage(output, options);

@@ -2,7 +2,7 @@ import { hasCode, ImgmountError, messageOf } from '../errors.js';
 import type { SnapshotInfo } from '../formats/contract/description.js';
 import { openLayer, openParents, withTop, type OpenLayer } from '../image/chain.js';
 import { noticeIfParent } from '../image/children.js';
-import { openOtherImages } from '../image/disks.js';
+import { openOtherImages, refuseRepeats } from '../image/disks.js';
 import type { ImageFile } from '../image/image-file.js';
 import { Image, vetSectorSize } from '../image/open-image.js';
 import type { ImageOptions } from '../image/options.js';
@@ -15,6 +15,7 @@ import type { ImageInfo, LayerInfo, SnapshotReport } from './info-report.js';
 /** Describes as much as can be known. Only an image whose own header is unreadable is an error. */
 export function describeImage(path: string, options: ImageOptions = {}): ImageInfo {
   vetSectorSize(options);
+  refuseRepeats(path, options);
   const warnings: string[] = [];
   return withTop(
     path,
@@ -28,6 +29,7 @@ export function describeImage(path: string, options: ImageOptions = {}): ImageIn
           work();
         } catch (error) {
           if (!(error instanceof ImgmountError) || hasCode(error, 'invalid-argument')) throw error;
+          if (hasCode(error, 'permission')) options.keys?.refuseUnusedKeys();
           problem ??= messageOf(error, options.face);
         }
       };
@@ -48,7 +50,7 @@ export function describeImage(path: string, options: ImageOptions = {}): ImageIn
           ? new Image(files, [layer, ...parents], { sectorSize: options.sectorSize })
           : undefined;
       const tree =
-        image && treeOn(path, image, { ...options, onNotice: (message) => warnings.push(message) });
+        image && treeOn(image, { ...options, onNotice: (message) => warnings.push(message) });
       const contents = tree && contentsOf(tree);
       const chain = [top, ...parents].map((source, depth) => layerInfo(source, parents[depth]));
       const own = chain[0] as LayerInfo;
@@ -66,8 +68,8 @@ export function describeImage(path: string, options: ImageOptions = {}): ImageIn
   );
 }
 
-function treeOn(path: string, image: Image, options: ImageOptions): VolumeTree {
-  const others = openOtherImages(path, {
+function treeOn(image: Image, options: ImageOptions): VolumeTree {
+  const others = openOtherImages(image, {
     ...options,
     readOnly: true,
     overlay: undefined,

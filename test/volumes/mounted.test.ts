@@ -16,7 +16,7 @@ import {
   tryImgmount,
   withGuest,
 } from '../support/mounts.js';
-import { qemuCheck } from '../support/qemu.js';
+import { qemuCheck, qemuImg } from '../support/qemu.js';
 import { Random } from '../support/random.js';
 import { run } from '../support/run.js';
 import { laptopDisk, serverDisk, twoDisks } from './guests.js';
@@ -160,9 +160,10 @@ describe.skipIf(lacksRoot)('volumes as files (needs root)', () => {
       '{{my-vg/root}}',
       '${a-b}',
       '{1-2}',
+      '{disk}',
     ];
     expect(imgmount('exec', image, '--', 'echo', ...words)).toMatch(
-      /^\S+\/part2\.raw if=\S+\/my--vg-spare\.raw \{print\} \{a,b\} \{my-vg\/root\} \$\{a-b\} \{1-2\}\n$/,
+      /^\S+\/part2\.raw if=\S+\/my--vg-spare\.raw \{print\} \{a,b\} \{my-vg\/root\} \$\{a-b\} \{1-2\} \S+\/disk\.raw\n$/,
     );
     expect(tryImgmount('exec', image, '--', 'echo', '{my-vg/rot}').stderr).toMatch(
       /no volume my-vg\/rot\. It has: .*my--vg-root/,
@@ -191,8 +192,54 @@ describe.skipIf(lacksRoot)('a guest with two disks (needs root)', () => {
     const copy = ['dd', `if=${folder}/noise`, 'of={my-vg/wide}', 'bs=1M', 'conv=notrunc'];
     imgmount('exec', places[0], '--with', places[1], ...overlay, '--', ...copy);
     expect(sha1(stored(pieces['wide']))).toBe(sha1(Buffer.alloc(noise.length)));
-    for (const name of ['fix.qcow2', 'fix-2.qcow2']) imgmount('commit', join(folder, name));
+    const commits = ['fix.qcow2', 'fix-2.qcow2'].map((name) =>
+      tryImgmount('commit', join(folder, name)),
+    );
+    expect(commits).toMatchObject([
+      { status: 0, stderr: expect.stringMatching(/fix-2\.qcow2 .* Commit it too/) },
+      { status: 0, stderr: '' },
+    ]);
     expect(sha1(stored(pieces['wide']))).toBe(sha1(noise));
+  });
+
+  test('a snapshot is opened on both, by its name', () => {
+    const folder = cleanUpUnder(tempFolder());
+    const [first, second] = ['a.qcow2', 'b.qcow2'].map((name) => join(folder, name));
+    for (const path of [first, second]) qemuImg('create', '-f', 'qcow2', path, '1M');
+    qemuImg('snapshot', '-c', 'monday', first);
+    const show = [
+      'exec',
+      first,
+      '--with',
+      second,
+      '--snapshot',
+      '1',
+      '--',
+      'head',
+      '-c4',
+      '{disk2}',
+    ];
+    expect(tryImgmount(...show)).toMatchObject({
+      status: 1,
+      stderr: expect.stringMatching(/b\.qcow2: it has no/),
+    });
+    for (const [name, letter] of [
+      ['other', 'o'],
+      ['monday', 'm'],
+      ['later', 'l'],
+    ]) {
+      run('qemu-io', ['-c', `write -P ${letter.charCodeAt(0)} 0 512`, second]);
+      qemuImg('snapshot', '-c', name, second);
+    }
+    expect(imgmount(...show)).toBe('mmmm');
+  });
+
+  test('a second disk that is missing leaves no overlay for the first', () => {
+    const folder = cleanUpUnder(tempFolder());
+    const flags = ['--with', join(folder, 'typo.img'), '--overlay', join(folder, 'fix.qcow2')];
+    const image = emptyFile(join(folder, 'a.img'), MiB);
+    expect(tryImgmount('exec', image, ...flags, '--', 'true').status).toBe(1);
+    expect(fs.readdirSync(folder)).toEqual(['a.img']);
   });
 
   test('both are locked, listed, and released', () => {

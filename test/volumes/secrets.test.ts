@@ -76,6 +76,29 @@ describe.skipIf(lacksRoot)('keys (mounting needs root)', () => {
     );
   });
 
+  test('a second key for a volume that is open is no error, unless it is wrong', () => {
+    const folder = tempFolder();
+    const image = lockedDisk(folder);
+    const second = (key) => {
+      fs.writeFileSync(join(folder, 'key'), key);
+      return withKey(PASSPHRASE, 'exec', image, '--key-file', join(folder, 'key'), ...SHOW);
+    };
+    expect(second(PASSPHRASE)).toMatchObject({ status: 0, stdout: 'what the guest' });
+    expect(second('hunter2')).toMatchObject({
+      status: 1,
+      stderr: expect.stringMatching(
+        /key: this key opens nothing here. Check it, or leave it out.\n$/,
+      ),
+    });
+  });
+
+  test.each(['info', 'check', 'map'])('%s fails on a wrong key for a qcow2', (command) => {
+    const { path } = encryptedImage('cluster_size=4k', WRITTEN.length);
+    expect([PASSPHRASE, 'hunter2'].map((key) => withKey(key, command, path).status)).toEqual([
+      0, 1,
+    ]);
+  });
+
   test('the library takes them as text, bytes or files', () => {
     const folder = tempFolder();
     const image = lockedDisk(folder);
@@ -91,11 +114,11 @@ describe.skipIf(lacksRoot)('keys (mounting needs root)', () => {
     }
   });
 
-  function onTerminal(command) {
+  function onTerminal(command, prefix = '') {
     const folder = tempFolder();
     lockedDisk(folder);
     fs.symlinkSync(IMGMOUNT, join(folder, 'imgmount'));
-    const script = `./imgmount ${command}; echo "status $?"; stty -a`;
+    const script = `${prefix} ./imgmount ${command}; echo "status $?"; stty -a`;
     const { child, output, exited } = start('script', ['-qefc', script, '/dev/null'], {
       cwd: folder,
     });
@@ -121,6 +144,18 @@ describe.skipIf(lacksRoot)('keys (mounting needs root)', () => {
     );
     expect(await screen).not.toMatch(/hunter2|sesame/);
   });
+
+  test.each(['convert locked.qcow2 copy.img', 'locked.qcow2 mnt --foreground'])(
+    'SIGTERM ends "%s" at the prompt, with the echo on',
+    async (command) => {
+      const { path } = encryptedImage('cluster_size=4k', WRITTEN.length);
+      const launch = `sh -c 'echo $$ > pid; exec "$@"' -`;
+      const { folder, answer, screen } = onTerminal(command, `cp ${path} locked.qcow2; ${launch}`);
+      await answer('Passphrase for locked.qcow2: ', '');
+      process.kill(Number(fs.readFileSync(join(folder, 'pid'), 'utf8')), 'SIGTERM');
+      expect(await screen).toMatch(/status 130[^]* echo /);
+    },
+  );
 
   test('Ctrl-C at the prompt leaves nothing mounted, and the echo on', async () => {
     const { folder, answer, screen } = onTerminal('disk.qcow2 mnt --volumes');
@@ -204,6 +239,13 @@ describe.skipIf(lacksRoot)('secrets stay put (needs root)', () => {
     const facts = (entries) =>
       entries.map(({ start, length, data, offset }) => [start, length, data, offset]);
     expect(facts(ours)).toEqual(facts(theirs));
+  });
+
+  test('the decrypted copy that convert makes is private', () => {
+    const { path } = encryptedImage('cluster_size=4k', WRITTEN.length);
+    const copy = join(tempFolder(), 'copy.vmdk');
+    expect(withKey(PASSPHRASE, 'convert', path, copy).status).toBe(0);
+    expect(fs.statSync(copy).mode & 0o777).toBe(0o600);
   });
 
   test('the search does find what is written to a plain file', () => {

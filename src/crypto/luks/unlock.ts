@@ -1,7 +1,7 @@
 import { advice } from '../../advice.js';
 import { errorWith, ImgmountError } from '../../errors.js';
 import { obstacleTo, secondsFor } from '../key-derivation.js';
-import { GIVE_KEY, type Keychain, type Lock } from '../keychain.js';
+import { GIVE_KEY, GIVE_RIGHT_KEY, type Keychain, type Lock } from '../keychain.js';
 import { AesSectorCipher, type SectorCipher } from '../sector-cipher.js';
 import {
   damaged,
@@ -95,7 +95,7 @@ class LuksLock implements Lock<Buffer> {
       return errorWith('unsupported', advice(`none of its LUKS key slots can be used.${notes}`));
     const state = this.wasTried ? 'no key that was given opens it' : 'is locked';
     const cause = `it is encrypted with LUKS, and ${state}.${notes}`;
-    return errorWith('permission', advice(cause, GIVE_KEY));
+    return errorWith('permission', advice(cause, this.wasTried ? GIVE_RIGHT_KEY : GIVE_KEY));
   }
 
   private obstacleTo(slot: KeySlot, seconds: number): string | undefined {

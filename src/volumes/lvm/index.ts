@@ -39,7 +39,6 @@ function warnOfNamesakes(groups: readonly Group[], context: VolumeContext): void
 function listVolumes(groups: readonly Group[], context: VolumeContext): NewVolume[] {
   const entries = new Budget(MOST_TABLE_ENTRIES, 'entries for the tables of snapshots and caches');
   const volumes: NewVolume[] = [];
-  const aliases = new Set<string | undefined>();
   for (const group of groups) {
     for (const volume of volumesOf(group, entries, context)) {
       if (volumes.length === MOST_VOLUMES) {
@@ -48,8 +47,7 @@ function listVolumes(groups: readonly Group[], context: VolumeContext): NewVolum
         );
         return volumes;
       }
-      volumes.push(aliases.has(volume.alias) ? { ...volume, alias: undefined } : volume);
-      aliases.add(volume.alias);
+      volumes.push(volume);
     }
   }
   return volumes;

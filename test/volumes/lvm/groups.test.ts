@@ -1,6 +1,7 @@
 import * as fs from 'node:fs';
 import { dirname } from 'node:path';
 import { describe, expect, test } from 'vitest';
+import { volumeNamed } from '../../../src/volumes/report.js';
 import { writeBytes } from '../../support/disks.js';
 import { fingerprint, memoryFolder, patchFile } from '../../support/files.js';
 import { emptyFile } from '../../support/guest-disk.js';
@@ -227,7 +228,9 @@ describe('two groups', () => {
     const { named, warnings } = openImages([partitioned(first), second]);
     expectBytes(named('vg-lv'), extents(first, 0));
     expectBytes(named('vg-lv.2'), extents(second, 0));
-    expect([named('vg-lv').alias, named('vg-lv.2').alias]).toEqual(['vg/lv', undefined]);
+    expect(() => volumeNamed('a.img', [named('vg-lv'), named('vg-lv.2')], 'vg/lv')).toThrow(
+      /could be several volumes.*vg-lv, vg-lv\.2/,
+    );
     expect(named('vg-lv.2').disk.writable).toBe(true);
     expect(warnings).toEqual([expect.stringMatching(/2 groups are named vg/)]);
   });
