@@ -2,6 +2,17 @@ import { attempt, run } from './run.js';
 
 export const qemuImg = (...args) => run('qemu-img', args);
 
+/** QEMU times its key derivation, and fails when that ends within one tick of the CPU clock. */
+export function qemuImgWithKdf(...args) {
+  for (let tries = 1; ; tries++) {
+    try {
+      return qemuImg(...args);
+    } catch (error) {
+      if (tries === 20 || !error.message.includes('accurate CPU usage')) throw error;
+    }
+  }
+}
+
 /** Runs qemu-io commands such as `write -P 7 0 4k`. */
 export function qemuIo(format, path, commands) {
   const output = run('qemu-io', [

@@ -20,7 +20,7 @@ import {
 import { diskUsage, fingerprint, memoryFolder, patchFile, peek } from '../../support/files.js';
 import { Model } from '../../support/model.js';
 import { Recorder } from '../../support/power-loss.js';
-import { qemuImg } from '../../support/qemu.js';
+import { qemuImg, qemuImgWithKdf } from '../../support/qemu.js';
 import { Random } from '../../support/random.js';
 import { keychainOf } from '../../support/volumes.js';
 import { PASSPHRASE } from '../../volumes/luks/build.js';
@@ -66,7 +66,7 @@ const withDataFile = (create = '') => {
 test('an image that QEMU encrypted is read and written, and holds no plain byte', () => {
   const path = join(memoryFolder(), 'disk.qcow2');
   const create = 'encrypt.format=luks,encrypt.key-secret=key,encrypt.iter-time=1';
-  qemuImg('create', '-q', ...SECRET, '-f', 'qcow2', '-o', create, path, MiB);
+  qemuImgWithKdf('create', '-q', ...SECRET, '-f', 'qcow2', '-o', create, path, MiB);
   qemuIoOn(path, ['write -P 1 60k 10k']);
   const model = new Model(MiB).fill(60 * KiB, 10 * KiB, 1);
   expectImage(path, model, options);

@@ -21,8 +21,10 @@ function disk(sectorBytes, partitions, size = 64) {
   return path;
 }
 
-function expectPlaces(contents, sectorBytes, places) {
-  expect(contents).toMatchObject({ kind: 'mbr', sectorBytes, warnings: [] });
+const BARE_LABEL = expect.stringContaining('part1 is an LVM physical volume');
+
+function expectPlaces(contents, sectorBytes, places, warnings = []) {
+  expect(contents).toMatchObject({ kind: 'mbr', sectorBytes, warnings });
   expect(
     contents.partitions.map(({ number, offset, size }) => [number, offset / MiB, size / MiB]),
   ).toEqual(places);
@@ -37,7 +39,7 @@ describe.each([512, 1024, 2048, 4096])('an MBR in %i-byte sectors', (sectorBytes
 
   test('is told from a signature that states no size', () => {
     const path = writeLvmLabel(disk(sectorBytes, [['p', 2, 4]]), 2 * MiB);
-    expectPlaces(contentsAt(path), sectorBytes, [[1, 2, 4]]);
+    expectPlaces(contentsAt(path), sectorBytes, [[1, 2, 4]], [BARE_LABEL]);
   });
 
   test('is told from logical partitions alone, even empty ones', () => {
@@ -96,7 +98,7 @@ test('where two sizes are as likely, a warning says so', () => {
   for (const start of [MiB, 8 * MiB]) writeLvmLabel(path, start);
   expect(contentsAt(path)).toMatchObject({
     sectorBytes: 512,
-    warnings: [expect.stringContaining('512 and of 4096')],
+    warnings: [expect.stringContaining('512 and of 4096'), BARE_LABEL],
   });
 });
 
