@@ -15,6 +15,7 @@ const LAYERS = {
   tools: ['host', 'sources', 'disk', 'crypto', 'formats', 'image', 'volumes'],
   fuse: ['host', 'disk'],
   daemon: ['host', 'sources', 'disk', 'crypto', 'image', 'volumes', 'fuse'],
+  guest: ['host', 'volumes'],
   library: ['host', 'disk', 'crypto', 'image', 'volumes', 'tools'],
   cli: [
     'host',
@@ -27,6 +28,7 @@ const LAYERS = {
     'tools',
     'fuse',
     'daemon',
+    'guest',
   ],
 };
 
@@ -76,7 +78,8 @@ const layerRules = Object.keys(LAYERS).map((layer) => ({
 const FLAG = String.raw`/^(?![^]*\b(imgmount|qemu-img|docker|xmllint|cp|cryptsetup|lvconvert|pvmove) [^]*--)[^]*(^|\s)--[a-z]{2}/`;
 const flagRules = {
   files: ['src/**/*.ts'],
-  ignores: ['src/cli/**', 'src/entries/**'],
+  // The checkers' flags are arguments, not advice.
+  ignores: ['src/cli/**', 'src/entries/**', 'src/guest/checkers.ts'],
   rules: {
     'no-restricted-syntax': [
       'error',

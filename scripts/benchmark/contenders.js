@@ -28,7 +28,9 @@ export const qemu =
   async (image, { readOnly, keyFile } = {}) => {
     const raw = resolve('export');
     const format = extname(image).slice(1);
-    const key = keyFile ? `,${format === 'luks' ? '' : 'encrypt.'}key-secret=key` : '';
+    const key = keyFile
+      ? `,${format === 'luks' ? '' : 'encrypt.format=luks,encrypt.'}key-secret=key`
+      : '';
     fs.writeFileSync(raw, '');
     const common = `discard=unmap,read-only=${readOnly ? 'on' : 'off'}`;
     const daemon = spawn(

@@ -13,6 +13,7 @@ const VALUE_NAMES: Record<string, string> = {
   with: 'IMAGE',
   'allow-path': 'DIR',
   disk: 'NAME',
+  root: 'VOLUME',
   snapshot: 'NAME',
   cache: 'MODE',
   transport: 'NAME',
@@ -52,14 +53,14 @@ export function commandHelp(command: Command): string[] {
 export function programHelp(commands: readonly Command[]): string[] {
   return [
     `${heading('Usage:')} imgmount IMAGE MOUNTPOINT [options], or imgmount COMMAND ...`,
-    "Shows a virtual machine's disk image as one raw file.",
+    "Shows a virtual machine's disk image as one raw file, or as the guest's files.",
     `Formats: ${formatNames().join(', ')}.`,
     '',
     ...columns(commands.map(({ names, summary }) => [names[0], summary])),
     '',
     heading('Examples:'),
     '  imgmount disk.vmdk /mnt/raw',
-    '  imgmount exec disk.vmdk --ephemeral -- e2fsck -fy {2}',
+    '  imgmount files disk.vmdk /mnt/guest',
     '',
     'For the options of a command: imgmount COMMAND --help',
   ];

@@ -1,9 +1,10 @@
-import { existsSync, readFileSync } from 'node:fs';
+import { existsSync, readFileSync, statSync } from 'node:fs';
 import debug from 'debug';
 import type { Remedy } from '../advice.js';
 import { listMounts } from '../daemon/list.js';
 import { errorOf, failureOf } from '../daemon/messages.js';
 import { ImgmountError, messageOf, withRemedies } from '../errors.js';
+import { hostPath, ifPresent, namesIn } from '../host/paths.js';
 import { shellQuote } from '../printable.js';
 import { closest } from '../suggest.js';
 import { COMMANDS, mount } from './commands/index.js';
@@ -23,7 +24,7 @@ export async function main(words: string[]): Promise<number> {
     const failure = errorOf(failureOf(error));
     complain(messageOf(withRemedies(failure, whereMounted(failure)), currentFace()));
     if (failure.code === 'interrupted') return EXIT.interrupted;
-    return commandNamed(words[0])?.failureCode?.(words) ?? EXIT.failure;
+    return commandMeant(words)?.failureCode?.(words) ?? EXIT.failure;
   }
 }
 
@@ -36,6 +37,32 @@ function whereMounted({ code, message }: ImgmountError): Remedy {
 
 function commandNamed(word: string | undefined): Command | undefined {
   return COMMANDS.find(({ names }) => names.includes(word ?? ''));
+}
+
+/** These were no commands in the first release, so a script may mount an image of such a name. */
+const LATER_COMMANDS = ['files', 'fsck', 'chroot'];
+
+function commandMeant(words: string[]): Command | undefined {
+  const [first = ''] = words;
+  if (!LATER_COMMANDS.includes(first) || !isImageLike(first)) return commandNamed(first);
+  const [, mountpoint, further] = ifPresent(() => parse(mount, words).operands) ?? [];
+  const isMount = mountpoint !== undefined && further === undefined && isVacant(mountpoint);
+  return isMount ? undefined : commandNamed(first);
+}
+
+function isImageLike(path: string): boolean {
+  return (
+    existsSync(path) && (!statSync(path).isDirectory() || existsSync(`${path}/DiskDescriptor.xml`))
+  );
+}
+
+/** Missing or empty, as a mount point is and an image is not. */
+function isVacant(path: string): boolean {
+  const stats = ifPresent(() => statSync(hostPath(path)));
+  return (
+    !stats ||
+    (stats.isDirectory() ? namesIn(path).length === 0 : stats.isFile() && stats.size === 0)
+  );
 }
 
 /** Loaded only when asked for, as it lists the formats, whose code a mount's launcher can spare. */
@@ -54,7 +81,7 @@ async function dispatch(words: string[]): Promise<number | void> {
     return void print(await helpOn(commandNamed(others[0])));
   }
   if (['--version', '-V'].includes(first)) return void print(version());
-  const named = commandNamed(first);
+  const named = commandMeant(words);
   if (!named) refuseMistypedCommand(first);
   const command = named ?? mount;
   const { argv, operands, rest, wantsHelp } = parse(command, named ? others : words);
@@ -63,7 +90,8 @@ async function dispatch(words: string[]): Promise<number | void> {
   const furtherHelp = await command.furtherHelp?.(argv, operands);
   if (furtherHelp) return void print(furtherHelp);
   const required = command.operands.filter((name) => !name.startsWith('['));
-  if (operands.length < required.length || operands.length > command.operands.length) {
+  const most = command.operands.at(-1)?.endsWith('...]') ? Infinity : command.operands.length;
+  if (operands.length < required.length || operands.length > most) {
     const problem =
       operands.length < required.length
         ? `${required[operands.length]} is missing`

@@ -151,6 +151,8 @@ export interface Command<Set extends Declared = Declared> {
   readonly names: readonly [string, ...string[]];
   /** As the help shows them. Those in brackets are optional. */
   readonly operands: readonly string[];
+  /** How the help shows the command that it takes after `--`, if it takes one. */
+  readonly rest?: string;
   readonly summary: string;
   readonly options: Set;
   readonly examples: readonly string[];
@@ -160,7 +162,7 @@ export interface Command<Set extends Declared = Declared> {
   furtherHelp?(argv: Parsed<Set>, operands: string[]): Promise<string[] | undefined>;
   /** The exit code for a failure, from words that may not parse. */
   failureCode?(words: readonly string[]): number | undefined;
-  /** Returns the exit code, or nothing for 0. `rest` is what follows `--`, for `exec`. */
+  /** Returns the exit code, or nothing for 0. `rest` is what follows `--`. */
   run(
     argv: Parsed<Set>,
     operands: string[],
@@ -172,12 +174,12 @@ export function command<Set extends Declared>(definition: Command<Set>): Command
   return definition;
 }
 
-export function usageOf({ names: [name], operands, options }: Command): string {
+export function usageOf({ names: [name], operands, options, rest }: Command): string {
   const hasOptions = Object.keys(options).length > 0;
   const words = [
     name === 'mount' ? '[mount]' : name,
     ...operands,
     ...(hasOptions ? ['[options]'] : []),
   ];
-  return `imgmount ${words.join(' ')}${name === 'exec' ? ' -- COMMAND...' : ''}`;
+  return `imgmount ${words.join(' ')}${rest ? ` ${rest}` : ''}`;
 }

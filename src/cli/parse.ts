@@ -60,7 +60,7 @@ export function parse(command: Command, words: readonly string[]): CommandLine {
   const known = Object.entries(command.options).flatMap(([option, { alias }]) =>
     [option, alias ?? []].flat(),
   );
-  if (name === 'exec' && end === words.length && positionals.length > 1)
+  if (command.rest && end === words.length && positionals.length > 1)
     throw usageError('put -- between the image and the command.');
   const unknown = Object.keys(argv).find((key) => ![...known, '$0', 'help', 'h'].includes(key));
   if (unknown !== undefined) {
@@ -76,7 +76,7 @@ export function parse(command: Command, words: readonly string[]): CommandLine {
   }
   const [operands, after] = [positionals.map(unshielded), words.slice(end + 1)];
   const wantsHelp = argv.help === true;
-  return name === 'exec'
+  return command.rest
     ? { argv, operands, rest: after, wantsHelp }
     : { argv, operands: [...operands, ...after], rest: [], wantsHelp };
 }

@@ -26,12 +26,13 @@ export function fillPlaceholders(
   words: readonly string[],
   image: string,
   mounted: Mounted,
+  standIn = (file: string): string => file,
 ): string[] {
   return words.map((word) =>
     word.replace(
       PLACEHOLDER,
       (_match, literal: string | undefined, inside: string) =>
-        literal ?? pathFor(image, mounted, inside),
+        literal ?? standIn(pathFor(image, mounted, inside)),
     ),
   );
 }

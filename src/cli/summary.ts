@@ -1,5 +1,6 @@
 import { printable, shellQuote } from '../printable.js';
 import { formatSize, SECTOR } from '../units.js';
+import { isFilesystem } from '../volumes/signatures/signature.js';
 import type { VolumeInfo } from '../volumes/volume-info.js';
 import { styled, table, type Stream } from './output.js';
 
@@ -74,11 +75,8 @@ export interface Placement {
   readonly volumePaths: Readonly<Record<string, string>>;
 }
 
-/** Swap, and what holds other volumes rather than files. */
-const UNMOUNTABLE = /^(swap|swsuspend|jbd|bcache|ambivalent|crypto_LUKS|.*_member|VMFS.*)$/;
-
 function usefulness({ filesystem, problem }: VolumeInfo): number {
-  if (filesystem === undefined || problem || UNMOUNTABLE.test(filesystem)) return 0;
+  if (problem || !isFilesystem(filesystem)) return 0;
   return filesystem === 'vfat' ? 1 : 2;
 }
 

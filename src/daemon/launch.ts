@@ -14,6 +14,7 @@ import { isOurs, prepareMountpoint, resolveMountpoint } from './mountpoint.js';
 import { answerQuestions } from './questions.js';
 import { tidyUp } from './registry.js';
 import { dismiss, letGo, spawnDaemon, type Daemon } from './spawn.js';
+import { clearIfDead, guestAt } from './unmount-guest.js';
 import { awaitLeavers, clearDeadMount, isAbandoned } from './unmount.js';
 
 /** Clears the way for a mount: a dead one is removed, and a missing mount point is made. */
@@ -26,6 +27,7 @@ export async function prepareJob(
   const mountpoint = resolveMountpoint(given);
   const existing = mountAt(mountpoint);
   if (existing && isOurs(existing) && isAbandoned(existing)) await clearDeadMount(existing, notify);
+  await clearIfDead(guestAt(mountpoint), notify);
   await awaitLeavers([image, ...(options.with ?? [])], mountpoint);
   return {
     image,
@@ -41,7 +43,7 @@ export async function prepareJob(
 }
 
 /** Resolves when the raw file is usable. After a failure nothing is left, the daemon included. */
-async function assign(daemon: Daemon, job: MountJob, notify: Notify): Promise<Mounted> {
+export async function assign(daemon: Daemon, job: MountJob, notify: Notify): Promise<Mounted> {
   const { child, logPath, exited } = daemon;
   const outcome = new Promise<Message>((resolve) => {
     child.on('message', (message: Message) =>

@@ -1,4 +1,5 @@
 import { mountTable } from '../host/mount-table.js';
+import { isMounted } from './guest-mounts.js';
 import { isOurs } from './mountpoint.js';
 import { visibleRecords, type Registered } from './registry.js';
 import { isRunning, recordOf } from './unmount.js';
@@ -9,6 +10,8 @@ export interface Listing {
   /** `detached` is unmounted, but its daemon still holds the image. `unknown` is another user's. */
   readonly state: 'running' | 'detached' | 'dead' | 'unknown';
   readonly path?: string;
+  /** It shows the guest's files, not a raw file. */
+  readonly files?: boolean;
   /** The further disks of the same guest. */
   readonly with?: readonly string[];
   readonly format?: string;
@@ -26,14 +29,17 @@ export function listMounts(): Listing[] {
   const entries = mountTable().filter(isOurs);
   const known = entries.flatMap((entry) => recordOf(entry) ?? []);
   const strangers = entries.filter((entry) => !known.some(({ device }) => device === entry.device));
-  const unmounted = visibleRecords().filter(
-    (record) =>
-      isRunning(record) && !known.some(({ recordPath }) => recordPath === record.recordPath),
+  const others = visibleRecords().filter(
+    (record) => !known.some(({ recordPath }) => recordPath === record.recordPath),
   );
+  const guests = others.filter((record) => record.guest && isMounted(record));
+  const unmounted = others.filter((record) => isRunning(record) && !guests.includes(record));
   const isMoved = ({ device, closing }: Registered): boolean =>
     !closing && strangers.some((entry) => entry.device === device);
   return [
-    ...known.map((record) => listingOf(record, isRunning(record) ? 'running' : 'dead')),
+    ...[...known, ...guests].map((record) =>
+      listingOf(record, isRunning(record) ? 'running' : 'dead'),
+    ),
     ...unmounted
       .filter((record) => !isMoved(record))
       .map((record) => listingOf(record, 'detached')),
@@ -51,9 +57,12 @@ export function listMounts(): Listing[] {
 }
 
 function listingOf(record: Registered, state: Listing['state']): Listing {
-  const { mountpoint, image, path, format, overlay, size, readOnly, transport, pid } = record;
+  const { mountpoint, image, path, format, overlay, size, readOnly, transport, pid, guest } =
+    record;
   return {
     ...{ mountpoint, image, state, path, format, overlay, with: record.otherImages },
     ...{ 'virtual-size': size, 'read-only': readOnly, transport, pid, log: record.logPath },
+    ...(guest && { mountpoint: guest.folder, path: guest.folder, files: true }),
+    ...(guest?.isEphemeral && { overlay: 'ephemeral', 'read-only': false }),
   };
 }

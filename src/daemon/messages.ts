@@ -19,6 +19,16 @@ export interface MountOptions extends Omit<
   readonly transport?: TransportName;
 }
 
+/** For a mount that serves the host's drivers and checkers, rather than the user. */
+export interface GuestJob {
+  /** Where the launcher mounts the guest's filesystems. */
+  readonly folder: string;
+  /** The first of the folders that were made for that. */
+  readonly madeFolder: string | undefined;
+  /** They are mounted for writing, and the changes are thrown away. */
+  readonly isEphemeral: boolean;
+}
+
 export interface MountJob {
   readonly image: string;
   /** Absolute, with links resolved. */
@@ -30,7 +40,11 @@ export interface MountJob {
   readonly logPath?: string;
   /** The mount ends when the launcher does. */
   readonly tethered?: boolean;
+  readonly guest?: GuestJob;
 }
+
+/** What the launcher may send after a tethered job: the mount is to outlive it. */
+export const UNTETHER = 'untether';
 
 export interface Mounted {
   readonly mountpoint: string;
@@ -48,6 +62,8 @@ export interface Mounted {
   readonly volumes: readonly VolumeInfo[];
   /** The files of the volumes that are shown, by name. */
   readonly volumePaths: Readonly<Record<string, string>>;
+  /** For a `GuestJob`: files of the same volumes whose changes are thrown away. */
+  readonly trialPaths: Readonly<Record<string, string>>;
 }
 
 export interface Failure {

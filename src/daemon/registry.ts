@@ -2,8 +2,9 @@ import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { fileError } from '../errors.js';
 import { currentUser } from '../host/fuse-mount.js';
-import { ifPresent } from '../host/paths.js';
-import type { Failure } from './messages.js';
+import { mountAt } from '../host/mount-table.js';
+import { ifPresent, namesIn } from '../host/paths.js';
+import type { Failure, GuestJob } from './messages.js';
 
 /** What a daemon keeps on file for `list` and `unmount`. It removes the file when it ends well. */
 export interface DaemonRecord {
@@ -22,6 +23,8 @@ export interface DaemonRecord {
   readonly transport: string;
   readonly madeFolder?: string;
   readonly logPath?: string;
+  /** With it, `madeFolder` is the private work folder. `names` are those of its volumes. */
+  readonly guest?: GuestJob & { readonly names?: readonly string[] };
   readonly closing?: boolean;
   readonly failure?: Failure;
 }
@@ -89,18 +92,30 @@ export function visibleRecords(): Registered[] {
 }
 
 /** Removes what a daemon leaves behind, except a log that has something to say. */
-export function tidyUp({ recordPath, logPath, mountpoint, madeFolder }: Partial<Registered>): void {
+export function tidyUp(record: Partial<Registered>): void {
+  const { recordPath, logPath, mountpoint, madeFolder, guest } = record;
   if (logPath) ifPresent(() => fs.lstatSync(logPath).size === 0 && fs.unlinkSync(logPath));
+  if (guest && !mountAt(guest.folder)) {
+    for (const name of guest.names ?? []) removeEmpty(join(guest.folder, name));
+    removeMade(guest.folder, guest.madeFolder);
+  }
+  if (guest && madeFolder)
+    for (const name of namesIn(madeFolder)) removeEmpty(join(madeFolder, name));
+  removeMade(mountpoint, madeFolder);
+  if (recordPath) ifPresent(() => fs.unlinkSync(recordPath));
+}
+
+const removeEmpty = (folder: string): void => ifPresent(() => fs.rmdirSync(folder));
+
+function removeMade(innermost: string | undefined, outermost: string | undefined): void {
   for (
-    let folder = mountpoint;
-    folder && madeFolder && folder.startsWith(madeFolder);
+    let folder = innermost;
+    folder && outermost && folder.startsWith(outermost);
     folder = join(folder, '..')
   ) {
-    const empty = folder;
-    ifPresent(() => fs.rmdirSync(empty));
+    removeEmpty(folder);
     if (folder === '/') break;
   }
-  if (recordPath) ifPresent(() => fs.unlinkSync(recordPath));
 }
 
 export function holdsImage(

@@ -28,6 +28,7 @@ import {
   type Notify,
 } from './messages.js';
 import { fileNameOf, shareOf, shownOf } from './share.js';
+import { trialsOf, type Trial } from './trials.js';
 
 /** One mount from open to close. Ends with `ended`. */
 export async function runSession(
@@ -42,10 +43,11 @@ export async function runSession(
   const log = openLog();
   let tell = (message: string): void => send({ kind: 'notice', message });
   try {
+    const onError = (error: unknown): void => log(messageOf(error, options.face));
     const disks = openDisks(
       job.image,
       { ...options, helperThreads: true, onNotice: (message) => tell(message) },
-      (error) => log(messageOf(error, options.face)),
+      onError,
     );
     try {
       const { images } = disks;
@@ -62,12 +64,18 @@ export async function runSession(
         mountpoint,
         source,
         onFile,
-        readOnly,
+        readOnly: readOnly && !job.guest,
         allowOther: options.allowOther ?? false,
       };
       vetFuseAccess(request);
-      const tree = treeOf(disks, job.image, options, tell);
-      const shown = shownOf(tree, options);
+      const tree = treeOf(disks, job, options, tell);
+      // The overlays have no name and nothing to flush, so they end with the process.
+      const trials = job.guest
+        ? trialsOf(tree, (message) => tell(`${job.image}: ${message}`), onError)
+        : [];
+      const shown = job.guest
+        ? trials.map(({ volume }) => volume).filter(({ disk }) => disk.writable)
+        : shownOf(tree, options);
       if (!readOnly) warnOfMemoryLimit(mountpoint, tell);
       loadCodecs(
         images.flatMap(({ layers }) =>
@@ -77,9 +85,9 @@ export async function runSession(
       const serve = transport === 'kernel' ? serveByKernel : serveByLibfuse;
       const onReady = (): void => {
         tell = log;
-        send({ kind: 'ready', mounted: summaryOf(images[0], tree, shown, job, transport) });
+        send({ kind: 'ready', mounted: summaryOf(images[0], tree, shown, trials, job, transport) });
       };
-      await serve(shareOf(disks, shown, options, log), request, onReady, cutOff);
+      await serve(shareOf(disks, shown, trials, options, log), request, onReady, cutOff);
       send({ kind: 'closing' });
     } finally {
       disks.close();
@@ -93,7 +101,7 @@ export async function runSession(
 /** Without `volumes`, what is encrypted is only listed, and nobody is asked for a key. */
 function treeOf(
   disks: Disks,
-  image: string,
+  { image, guest }: MountJob,
   options: MountOptions & { keys: Keychain },
   tell: Notify,
 ): VolumeTree {
@@ -106,7 +114,7 @@ function treeOf(
   options.keys.refuseUnusedKeys(
     !options.volumes && say`To unlock the guest's own volumes, add ${add('volumes')}.`,
   );
-  if (disks.images.some(({ writable }) => writable)) {
+  if (!guest && disks.images.some(({ writable }) => writable)) {
     for (const volume of shownOf(tree, options)) {
       if (volume.readOnlyReason)
         tell(`${image}: ${fileNameOf(volume)} is read-only: ${volume.readOnlyReason}.`);
@@ -128,6 +136,7 @@ function summaryOf(
   image: Image,
   tree: VolumeTree,
   shown: readonly OpenVolume[],
+  trials: readonly Trial[],
   { mountpoint, onFile, options }: MountJob,
   transport: TransportName,
 ): Mounted {
@@ -152,5 +161,6 @@ function summaryOf(
     ),
     volumes: volumeInfos(tree, options.face),
     volumePaths: Object.fromEntries(shown.map((volume) => [volume.name, pathOf(volume)])),
+    trialPaths: Object.fromEntries(trials.map((trial) => [trial.volume.name, pathOf(trial)])),
   };
 }

@@ -7,6 +7,7 @@ import type { Version } from '../sources/source.js';
 import type { VolumeTree } from '../volumes/tree.js';
 import type { OpenVolume, Volume } from '../volumes/volume.js';
 import type { MountOptions } from './messages.js';
+import type { Trial } from './trials.js';
 
 export const fileNameOf = ({ name }: Pick<Volume, 'name'>): string => `${name}.raw`;
 
@@ -28,6 +29,7 @@ export function shownOf({ volumes }: VolumeTree, options: MountOptions): OpenVol
 export function shareOf(
   { images, paced }: Disks,
   shown: readonly OpenVolume[],
+  trials: readonly Trial[],
   options: MountOptions,
   log: Share['log'],
 ): Share {
@@ -39,15 +41,20 @@ export function shareOf(
   );
   const top = images.find(({ writable }) => writable)?.layers[0];
   return {
-    disk: pacingOf(paced),
-    files: shown.map((volume) => {
-      // What was encrypted is for the user who had the key, whoever may read the image.
-      const mayShare = options.allowOther && !isDecrypted(volume, images);
-      const ownership = ownershipOf(stored, volume.disk.writable, mayShare);
-      return new RawFile(fileNameOf(volume), volume.disk, ownership, log);
-    }),
+    disk: pacingOf([...paced, ...trials.map(({ disk }) => disk)]),
+    files: [
+      ...shown.map((volume) => {
+        // What was encrypted is for the user who had the key, whoever may read the image.
+        const mayShare = options.allowOther && !isDecrypted(volume, images);
+        const ownership = ownershipOf(stored, volume.disk.writable, mayShare);
+        return new RawFile(fileNameOf(volume), volume.disk, ownership, log);
+      }),
+      ...trials.map(
+        (trial) => new RawFile(fileNameOf(trial), trial.disk, ownershipOf(stored, true), log),
+      ),
+    ],
     folder: { ...currentUser(), mode: options.allowOther ? 0o755 : 0o700 },
-    uncached: shown.length > 1 || Boolean(options.forceShare),
+    uncached: shown.length > 1 || trials.length > 0 || Boolean(options.forceShare),
     writeback: options.cache === 'writeback',
     usedBytes: stored.reduce((sum, { usedBytes }) => sum + usedBytes, 0),
     face: options.face,

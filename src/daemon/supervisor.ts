@@ -6,6 +6,7 @@ import { HeldFolder } from '../host/held-folder.js';
 import { mountAt, mountsAbove } from '../host/mount-table.js';
 import { absolutePath, ifPresent, realPathOf } from '../host/paths.js';
 import { startTimeOf } from '../host/processes.js';
+import { guestMountsOf, hasOwnMount } from './guest-mounts.js';
 import { openLog } from './log.js';
 import {
   errorOf,
@@ -61,7 +62,7 @@ export class Supervisor {
     this.aboveMountpoint = undefined;
     const isHidden = mountsAbove(dirname(job.mountpoint)) !== mountsAtStart;
     tidyUp({
-      ...(isHidden ? {} : job),
+      ...(isHidden ? {} : { ...job, guest: this.record?.guest ?? job.guest }),
       logPath: job.logPath && this.records.pathTo(basename(job.logPath)),
       recordPath: failure ? undefined : this.record?.recordPath,
     });
@@ -69,11 +70,12 @@ export class Supervisor {
   }
 
   /** A busy mount is detached, and ends when it is let go. Asked again, it ends at once. */
-  stop(): void {
+  stop(mayCutOff = true): void {
     this.stopWanted = true;
     const { record } = this;
     if (!record || record.closing) return;
-    if (this.detached) return this.cutOff.abort();
+    if (this.detached) return mayCutOff ? this.cutOff.abort() : undefined;
+    if (record.guest) return void this.detachGuest(record);
     if (mountAt(record.mountpoint)?.device !== record.device) return this.noteBusy();
     void this.unmount(record.mountpoint);
   }
@@ -83,6 +85,14 @@ export class Supervisor {
     if (await unmountOnThread(mountpoint, route, false)) return;
     await unmountOnThread(mountpoint, route, true);
     this.noteBusy();
+  }
+
+  /** The guest's filesystems write out what they hold as they go, and this process serves that. */
+  private async detachGuest(record: Registered): Promise<void> {
+    this.detached = true;
+    const own = hasOwnMount(record) ? [record] : [];
+    for (const { mountpoint } of [...guestMountsOf(record), ...own])
+      await unmountOnThread(mountpoint, mountpoint, true);
   }
 
   private noteBusy(): void {
@@ -100,7 +110,7 @@ export class Supervisor {
     files: Pick<Registered, 'image' | 'otherImages' | 'overlay'>,
   ): Failure | undefined {
     const { mountpoint, path, size, readOnly, transport, chain } = mounted;
-    const { madeFolder, logPath } = job;
+    const { madeFolder, logPath, guest } = job;
     const record = {
       ...{ pid: process.pid, startedAt: startTimeOf(process.pid) ?? '' },
       ...{ mountpoint, device: mountAt(mountpoint)?.device ?? '', path, size, readOnly, transport },
@@ -109,6 +119,7 @@ export class Supervisor {
       format: chain[mounted.hasOverlay ? 1 : 0]?.format ?? '',
       madeFolder,
       logPath,
+      guest: guest && { ...guest, names: Object.keys(mounted.trialPaths) },
     };
     // So that the folder it was started in can be unmounted.
     process.chdir('/');

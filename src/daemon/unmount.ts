@@ -13,6 +13,7 @@ import {
 import { ifPresent, realPathOf } from '../host/paths.js';
 import { isZombie, startTimeOf } from '../host/processes.js';
 import { shellQuote } from '../printable.js';
+import { isMounted } from './guest-mounts.js';
 import { errorOf, type Notify } from './messages.js';
 import { isDead, isOurs, resolveMountpoint } from './mountpoint.js';
 import {
@@ -104,9 +105,7 @@ export async function clearDeadMount(entry: MountEntry, notify: Notify): Promise
   const complaint =
     mountAt(entry.mountpoint)?.id === entry.id && unmountFuse(entry.mountpoint, true);
   if (complaint) throw cannotUnmount(entry, complaint);
-  // A daemon that was killed a moment ago may not have let go of its locks yet.
-  for (let waited = 0; record && isRunning(record) && waited < END_PATIENCE_MS; waited += POLL_MS)
-    await sleep(POLL_MS);
+  if (record) await awaitDeath(record);
   if (record) tidyUpAfter(record, entry.owner);
   notify(`${entry.mountpoint}: its daemon had died; cleared the stale mount.`);
   for (const { device, mountpoints } of loops) {
@@ -120,8 +119,14 @@ export async function clearDeadMount(entry: MountEntry, notify: Notify): Promise
   }
 }
 
+/** A daemon that was killed a moment ago may not have let go of its locks yet. */
+export async function awaitDeath(record: Registered): Promise<void> {
+  for (let waited = 0; isRunning(record) && waited < END_PATIENCE_MS; waited += POLL_MS)
+    await sleep(POLL_MS);
+}
+
 /** Another user's record could name any path, so root removes nothing on its word. */
-function tidyUpAfter(record: Registered, owner = currentUser().uid): void {
+export function tidyUpAfter(record: Registered, owner = currentUser().uid): void {
   if (owner === currentUser().uid) tidyUp(record);
 }
 
@@ -152,7 +157,7 @@ async function unmountWhenIdle(entry: MountEntry, whenBusy: string): Promise<voi
   }
 }
 
-function cannotUnmount({ mountpoint }: MountEntry, complaint: string): Error {
+export function cannotUnmount({ mountpoint }: MountEntry, complaint: string): Error {
   return fileError(
     'permission',
     mountpoint,
@@ -160,7 +165,7 @@ function cannotUnmount({ mountpoint }: MountEntry, complaint: string): Error {
   );
 }
 
-function whoHolds(mountpoint: string): string {
+export function whoHolds(mountpoint: string): string {
   const { loops, processes } = holdersOf(mountpoint);
   const reasons = loops.map(({ device, mountpoints }) =>
     mountpoints.length > 0
@@ -172,8 +177,9 @@ function whoHolds(mountpoint: string): string {
   return reasons.join('; ');
 }
 
-async function awaitEnd(record: Registered, notify: Notify): Promise<void> {
-  const { mountpoint, recordPath, logPath, pid } = record;
+export async function awaitEnd(record: Registered, notify: Notify): Promise<void> {
+  const { recordPath, logPath, pid } = record;
+  const mountpoint = record.guest?.folder ?? record.mountpoint;
   const deadline = Date.now() + END_PATIENCE_MS;
   // The record goes only after the image is closed.
   let latest: Registered | undefined;
@@ -212,15 +218,14 @@ async function awaitEnd(record: Registered, notify: Notify): Promise<void> {
 export async function awaitLeavers(images: readonly string[], mountpoint: string): Promise<void> {
   const realPaths = images.map((image) => ifPresent(() => realPathOf(image)));
   for (const record of recordsOf()) {
-    const isMounted = mountAt(record.mountpoint)?.device === record.device && !record.closing;
-    if (isMounted) continue;
+    if (isMounted(record)) continue;
+    const isHere = (record.guest?.folder ?? record.mountpoint) === mountpoint;
     if (!isRunning(record)) {
-      if (!record.failure || record.mountpoint === mountpoint)
-        tidyUp({ ...record, madeFolder: undefined });
-    } else if (
-      realPaths.some((path) => holdsImage(record, path)) ||
-      record.mountpoint === mountpoint
-    ) {
+      // The user may have put the folders to other use since.
+      const guest = record.guest && { ...record.guest, madeFolder: undefined, names: [] };
+      if (!record.failure || isHere)
+        tidyUp({ ...record, guest, madeFolder: guest && record.madeFolder });
+    } else if (isHere || realPaths.some((path) => holdsImage(record, path))) {
       // Whatever keeps it from ending shows again, better explained, as the image's lock.
       await awaitEnd(record, () => undefined).catch(() => undefined);
     }

@@ -1,4 +1,4 @@
-import type { Message, MountJob } from '../daemon/messages.js';
+import { UNTETHER, type Message, type MountJob } from '../daemon/messages.js';
 import { launcherAsker } from '../daemon/questions.js';
 import { Supervisor } from '../daemon/supervisor.js';
 
@@ -12,9 +12,12 @@ let isTethered = true;
 let hasJob = false;
 process.on('disconnect', () => {
   if (!hasJob) process.exit(0);
-  if (isTethered) supervisor.stop();
+  if (isTethered) supervisor.stop(false);
 });
-process.once('message', (job: MountJob) => void serve(job));
+process.on('message', (message: MountJob | typeof UNTETHER) => {
+  if (message === UNTETHER) isTethered = false;
+  else void serve(message);
+});
 
 async function serve(job: MountJob): Promise<void> {
   hasJob = true;

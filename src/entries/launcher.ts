@@ -9,5 +9,8 @@ const words = commandLineWords();
 const [first = ''] = words;
 const isMount = first === 'mount' || first === '-r' || /[./]/.test(first);
 const staysAttached = words.some((word) => /^(-\w*[fh]\w*|--help|--foreground)$/.test(word));
-const daemon = first === 'exec' || (isMount && !staysAttached) ? ifPresent(spawnDaemon) : undefined;
+const daemon =
+  ['exec', 'files', 'fsck', 'chroot'].includes(first) || (isMount && !staysAttached)
+    ? ifPresent(spawnDaemon)
+    : undefined;
 (createRequire(import.meta.url)(entryPoint('cli')) as typeof import('./cli.js')).run(words, daemon);

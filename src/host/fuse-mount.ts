@@ -5,25 +5,19 @@ import { given, say, type Sentence } from '../advice.js';
 import { errnoOf, fileError, type ImgmountError } from '../errors.js';
 import { printable } from '../printable.js';
 import { HELPERS, mountThroughHelper, runFusermount } from './fusermount.js';
-import { foreign, foreignOnThread, isLinux, lastErrno } from './libc.js';
+import { foreign, foreignOnThread, isLinux } from './libc.js';
+import { mountCall, MS, UMOUNT, unmountCall, UNTRUSTED } from './mount-calls.js';
 import type { MountEntry } from './mount-table.js';
 import { ifPresent } from './paths.js';
 
 export const FILESYSTEM_NAME = 'imgmount';
 const FUSE_DEVICE = '/dev/fuse';
 
-const mount = foreign<[string, string, string, number, string]>(
-  'int mount(const char *, const char *, const char *, unsigned long, const char *)',
-);
-const UMOUNT2 = 'int umount2(const char *, int)';
-const umount2 = foreign<[string, number]>(UMOUNT2);
-const umount2OnThread = foreignOnThread<[string, number]>(UMOUNT2);
+const umount2OnThread = foreignOnThread<[string, number]>('int umount2(const char *, int)');
 const prctl = foreign<[number, number, number, number, number]>(
   'int prctl(int, long, long, long, long)',
 );
 
-const MS = { readOnly: 1, noSuid: 2, noDevices: 4, noAccessTimes: 1024 };
-const UMOUNT = { force: 1, detach: 2, noFollow: 8 };
 const PR_SET_IO_FLUSHER = 57;
 
 export interface MountRequest {
@@ -38,6 +32,8 @@ export interface MountRequest {
 export function currentUser(): { uid: number; gid: number } {
   return { uid: process.geteuid?.() ?? 0, gid: process.getegid?.() ?? 0 };
 }
+
+export const isRoot = (): boolean => currentUser().uid === 0;
 
 const IN_A_CONTAINER =
   'In a container, start it with "docker run --device /dev/fuse --cap-add SYS_ADMIN".';
@@ -95,16 +91,18 @@ export function mountFuse(request: MountRequest, largestRead: number): number {
     `user_id=${uid}`,
     `group_id=${gid}`,
   );
-  const flags = MS.noSuid | MS.noDevices | MS.noAccessTimes | (readOnly ? MS.readOnly : 0);
-  if (mount(source, mountpoint, `fuse.${FILESYSTEM_NAME}`, flags, options.join(',')) === 0)
+  const flags = UNTRUSTED | (readOnly ? MS.readOnly : 0);
+  try {
+    mountCall(source, mountpoint, `fuse.${FILESYSTEM_NAME}`, flags, options);
     return descriptor;
-  const errno = lastErrno();
-  fs.closeSync(descriptor);
-  throw fileError(
-    'mount-failed',
-    mountpoint,
-    `the kernel refused to mount here (${errno}). ${IN_A_CONTAINER}`,
-  );
+  } catch (error) {
+    fs.closeSync(descriptor);
+    throw fileError(
+      'mount-failed',
+      mountpoint,
+      `the kernel refused to mount here (${errnoOf(error)}). ${IN_A_CONTAINER}`,
+    );
+  }
 }
 
 /**
@@ -117,8 +115,7 @@ export function unmountFuse(mountpoint: string, detach = false): string | undefi
     return status === 0 ? undefined : String(stderr).trim();
   }
   if (currentUser().uid !== 0) return runFusermount(mountpoint, detach ? ['-u', '-z'] : ['-u']);
-  if (umount2(mountpoint, UMOUNT.noFollow | (detach ? UMOUNT.detach : 0)) === 0) return undefined;
-  const errno = lastErrno();
+  const errno = unmountCall(mountpoint, detach ? UMOUNT.detach : 0);
   return errno === 'EBUSY' ? 'busy' : errno;
 }
 
@@ -153,7 +150,7 @@ export async function unmountOnThread(
 /** Fails every request of a mount, which frees the threads of a killed daemon that wait for one. */
 export function abortConnection({ mountpoint, device }: MountEntry): void {
   if (!isLinux) return;
-  if (currentUser().uid === 0) umount2(mountpoint, UMOUNT.noFollow | UMOUNT.force);
+  if (currentUser().uid === 0) unmountCall(mountpoint, UMOUNT.force);
   else
     ifPresent(() =>
       fs.writeFileSync(`/sys/fs/fuse/connections/${device.split(':')[1]}/abort`, '1', {

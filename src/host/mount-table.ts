@@ -3,6 +3,7 @@ import * as fs from 'node:fs';
 import { join, relative } from 'node:path';
 import { nameFromBytes } from '../file-names.js';
 import { isLinux } from './libc.js';
+import { backingFileOf } from './loop.js';
 import { ifPresent, isAtOrUnder } from './paths.js';
 import { processesHolding } from './processes.js';
 
@@ -106,11 +107,8 @@ export interface LoopDevice {
 export function holdersOf(mountpoint: string): { loops: LoopDevice[]; processes: string[] } {
   const mounts = mountTable();
   const loops = (ifPresent(() => fs.readdirSync('/sys/block')) ?? []).flatMap((name) => {
-    const backingFile = ifPresent(() =>
-      fs.readFileSync(`/sys/block/${name}/loop/backing_file`, 'utf8'),
-    );
-    if (!backingFile || !isAtOrUnder(backingFile.replace(/\n$/, ''), mountpoint)) return [];
     const device = `/dev/${name}`;
+    if (!isAtOrUnder(backingFileOf(device) ?? '', mountpoint)) return [];
     const onDevice = mounts.filter(
       ({ source }) => source === device || source.startsWith(`${device}p`),
     );

@@ -31,7 +31,7 @@ export function descriptorsOf(path: string): number {
 
 function holds(pid: string, path: string): boolean {
   const descriptors = ifPresent(() => fs.readdirSync(`/proc/${pid}/fd`)) ?? [];
-  return ['cwd', ...descriptors.map((name) => `fd/${name}`)].some((link) =>
+  return ['cwd', 'root', 'exe', ...descriptors.map((name) => `fd/${name}`)].some((link) =>
     isAtOrUnder(ifPresent(() => readLink(`/proc/${pid}/${link}`)) ?? '', path),
   );
 }

@@ -1,4 +1,5 @@
 import * as fs from 'node:fs';
+import { constants } from 'node:os';
 import { bytes, padding, struct, u32 } from '../struct.js';
 import { foreign, systemError } from './libc.js';
 import { poll, POLLFD, POLLIN } from './poll.js';
@@ -58,4 +59,24 @@ export function readHiddenLine(prompt: string, shouldStop: () => boolean): Buffe
   } finally {
     fs.closeSync(terminal);
   }
+}
+
+const tcgetpgrp = foreign<[number]>('int tcgetpgrp(int)');
+const tcsetpgrp = foreign<[number, number]>('int tcsetpgrp(int, int)');
+const getpgrp = foreign<[]>('int getpgrp()');
+const signal = foreign<[number, number]>('uintptr_t signal(int, uintptr_t)');
+const IGNORE = 1;
+
+/**
+ * Returns a function that gives the terminal back to this process, if it has it now. A shell in
+ * another PID namespace takes the terminal, and cannot name the group to return it to.
+ */
+export function rememberTerminal(descriptor: number): () => void {
+  const group = getpgrp();
+  if (tcgetpgrp(descriptor) !== group) return () => undefined;
+  return () => {
+    const before = signal(constants.signals.SIGTTOU, IGNORE);
+    tcsetpgrp(descriptor, group);
+    signal(constants.signals.SIGTTOU, before);
+  };
 }

@@ -16,9 +16,9 @@ import { writeEmptyOverlay } from './overlay.js';
 function createThrowaway(
   size: number,
   isSecret: boolean,
-  wrapIo?: ImageOptions['wrapIo'],
+  where: Parameters<typeof createNameless>[1],
 ): HostFile {
-  const stored = createNameless('ephemeral overlay', wrapIo);
+  const stored = createNameless('ephemeral overlay', where);
   const file = isSecret ? closingOnError(stored, () => encryptThrowaway(stored)) : stored;
   return closingOnError(file, () => {
     // Nobody follows this link, but with it the overlay records zeros instead of leaving a hole.
@@ -44,7 +44,7 @@ export function openEphemeralOverlay(
 ): ImageFile {
   const [base] = chain;
   const isSecret = chain.some(({ description }) => description.encrypted);
-  const file = createThrowaway(base.layer.size, isSecret, options.wrapIo);
+  const file = createThrowaway(base.layer.size, isSecret, { wrapIo: options.wrapIo });
   files.adopt(file);
   const { entry, source } = base;
   return {
@@ -59,8 +59,8 @@ export class ThrowawayOverlay extends Slice {
   private readonly file: HostFile;
 
   constructor(floor: Disk) {
-    // A disk does not say whether it is decrypted.
-    const file = createThrowaway(floor.size, true);
+    // A disk does not say whether it is decrypted. A rescue system may have nothing but memory.
+    const file = createThrowaway(floor.size, true, { mayUseMemory: true });
     const layer = OVERLAY_FORMAT.open(file, { ...contextWithoutFiles(file), writable: true });
     const { sectorBytes } = floor;
     super(

@@ -7,43 +7,24 @@ import type { VolumeInfo } from './volume-info.js';
 const MOST_NAMED = 50;
 
 export function volumeInfos({ volumes }: VolumeTree, face: Face | undefined): VolumeInfo[] {
-  return volumes.map(
-    ({
-      name,
-      alias,
-      type,
-      members,
-      size,
-      partition,
-      table,
-      disk,
-      signature,
-      readOnlyReason,
-      problem,
-    }) => ({
-      ...{
-        name,
-        alias,
-        type,
-        members: members.map((member) => member.name),
-        size,
-        offset: partition?.offset,
-      },
-      'sector-size': table?.sectorBytes ?? disk?.sectorBytes ?? SECTOR,
-      ...{ filesystem: signature?.type, label: signature?.label, uuid: signature?.uuid },
-      'read-only-reason': readOnlyReason,
-      problem: problem && worded(problem, face),
-    }),
-  );
+  return volumes.map(({ name, alias, type, size, partition, signature, ...volume }) => ({
+    ...{ name, alias, type, members: volume.members.map((member) => member.name), size },
+    ...{ offset: partition?.offset, partuuid: partition?.partUuid, partlabel: partition?.name },
+    'dm-uuid': volume.mapperUuid,
+    'sector-size': volume.table?.sectorBytes ?? volume.disk?.sectorBytes ?? SECTOR,
+    ...{ filesystem: signature?.type, label: signature?.label, uuid: signature?.uuid },
+    'read-only-reason': volume.readOnlyReason,
+    problem: volume.problem && worded(volume.problem, face),
+  }));
 }
 
-/** The volume that a name or an alias means. Throws unless there is exactly one, and it can be opened. */
+/** The volume that a name, an alias or a partition's number means. Throws unless there is exactly one, and it can be opened. */
 export function volumeNamed<Entry extends Pick<VolumeInfo, 'name' | 'alias' | 'problem'>>(
   image: string,
   volumes: readonly Entry[],
   wanted: string,
 ): Entry {
-  const named = volumes.filter(({ name }) => name === wanted);
+  const named = volumes.filter(({ name }) => name === wanted.replace(/^\d+$/, 'part$&'));
   const [found, ...others] =
     named.length > 0 ? named : volumes.filter(({ alias }) => alias === wanted);
   const namesOf = (some: readonly Entry[]): string =>

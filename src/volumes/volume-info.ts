@@ -11,6 +11,11 @@ export interface VolumeInfo {
   size: number;
   /** Of a partition, in its member. */
   offset?: number;
+  /** Of a partition, as `blkid` gives them. */
+  partuuid?: string;
+  partlabel?: string;
+  /** What the device mapper calls it, as in `/dev/disk/by-id/dm-uuid-*`. */
+  'dm-uuid'?: string;
   'sector-size': number;
   /** These three are as `blkid` gives them. */
   filesystem?: string;

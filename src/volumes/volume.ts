@@ -10,6 +10,8 @@ export interface NewVolume {
   readonly name: string;
   /** Another name for it, such as `my-vg/root`. */
   readonly alias?: string;
+  /** Its UUID in the device mapper, where the metadata settles that. */
+  readonly mapperUuid?: string;
   /** As `lsblk` has it: `disk`, `part`, `lvm`, `crypt`. */
   readonly type: string;
   /** What it is made of. Only a whole image has none. */

@@ -55,6 +55,9 @@ const TROUBLES = {
 const LINES = {
   mount: (image, other) => ['mount', image, other, '--read-write'],
   exec: (image) => ['exec', image, '--', 'cp', '{}', '/dev/null'],
+  files: (image, other) => ['files', image, other, '--write'],
+  fsck: (image) => ['fsck', image, '--repair'],
+  chroot: (image) => ['chroot', image, '--', 'true'],
   unmount: (image) => ['unmount', image],
   list: (image) => ['list', image],
   completion: (image) => ['completion', image],
@@ -100,7 +103,7 @@ test.skipIf(lacksRoot).each(Object.keys(LINES))(
       const folder = cleanUpUnder(tempFolder());
       return start(IMGMOUNT, LINES[name](make(folder), join(folder, 'other')));
     });
-    expect(await Promise.all(runs.map(({ exited }) => exited))).toContain(1);
+    expect(await Promise.all(runs.map(({ exited }) => exited))).toContain(name === 'fsck' ? 8 : 1);
     const said = runs
       .map(
         ({ output }) =>

@@ -1,27 +1,31 @@
 import { spawn } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
-import { constants, tmpdir } from 'node:os';
+import { constants, statSync } from 'node:fs';
+import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { isatty } from 'node:tty';
 import { mountInBackground } from '../../daemon/launch.js';
-import { STOP_SIGNALS } from '../../daemon/signals.js';
+import type { Mounted } from '../../daemon/messages.js';
 import { unmountImage } from '../../daemon/unmount.js';
-import { errnoOf, fileError, ImgmountError } from '../../errors.js';
-import { isUtf8Name } from '../../file-names.js';
+import { errnoOf, fileError, ImgmountError, runAll } from '../../errors.js';
+import { searchPath } from '../../guest/programs.js';
+import { isRoot } from '../../host/fuse-mount.js';
+import { Loop, releaseAll } from '../../host/loop.js';
+import { SECTOR } from '../../units.js';
 import { terminalAsker } from '../asker.js';
+import { EXIT, exitCodeOf, passSignalsTo, refuseOddWords } from '../child.js';
 import { takeDaemon } from '../head-start.js';
-import { command, imageOptionsOf, MOUNT_OPTIONS, text } from '../options.js';
+import { command, flag, imageOptionsOf, MOUNT_OPTIONS, text } from '../options.js';
 import { complain, notify } from '../output.js';
 import { filesNeededBy, fillPlaceholders } from '../placeholders.js';
-
-const EXIT = { cannotRun: 126, notFound: 127, signalBase: 128 };
 
 export const exec = command({
   names: ['exec'],
   operands: ['IMAGE'],
+  rest: '-- COMMAND...',
   summary: 'Mount, run a command on {} (the disk), {2} or {NAME}, unmount',
   options: {
     'failure-code': text('Exit with this, not 1, if imgmount itself fails'),
+    loop: flag('Give the command loop devices, not files'),
     ...MOUNT_OPTIONS,
   },
   examples: [
@@ -32,7 +36,7 @@ export const exec = command({
   failureCode(words) {
     const options = words.includes('--') ? words.slice(0, words.indexOf('--')) : words;
     const given = [...options.join('\0').matchAll(/\0--failure-code[\0=]([^\0]*)/g)].at(-1);
-    return exitCodeOf(given?.[1]);
+    return failureCodeOf(given?.[1]);
   },
 
   async run(argv, [image = ''], words) {
@@ -42,14 +46,15 @@ export const exec = command({
         'the command is missing. Give it after --, as in: imgmount exec disk.vmdk -- fdisk -l {}',
       );
     }
-    if (argv['failure-code'] !== undefined && !exitCodeOf(argv['failure-code']))
+    if (argv['failure-code'] !== undefined && !failureCodeOf(argv['failure-code']))
       throw new ImgmountError('invalid-argument', '--failure-code needs a number from 1 to 255.');
-    const oddWord = words.find((word) => !isUtf8Name(word));
-    if (oddWord !== undefined)
+    refuseOddWords(words);
+    if (argv.loop && !isRoot())
       throw fileError(
-        'invalid-argument',
-        oddWord,
-        'it is not valid UTF-8, so it cannot be passed on. Put the command in a script.',
+        'permission',
+        image,
+        'loop devices need root.',
+        'Use sudo, or leave --loop out.',
       );
     const needed = filesNeededBy(words);
     const shown = {
@@ -65,7 +70,9 @@ export const exec = command({
       launch,
     );
     try {
-      return await runCommand(fillPlaceholders(words, image, mounted));
+      return await (argv.loop
+        ? runOnLoops(words, image, mounted)
+        : runCommand(fillPlaceholders(words, image, mounted)));
     } finally {
       // The daemon detaches a busy mount when this process ends, so there is no second unmount.
       await unmountImage(
@@ -77,24 +84,42 @@ export const exec = command({
   },
 });
 
-function exitCodeOf(given = ''): number | undefined {
+function failureCodeOf(given = ''): number | undefined {
   const code = /^\d+$/.test(given) ? Number(given) : 0;
   return code >= 1 && code <= 255 ? code : undefined;
 }
 
+async function runOnLoops(words: string[], image: string, mounted: Mounted): Promise<number> {
+  const loops = new Map<string, Loop>();
+  const deviceFor = (file: string): string => {
+    const volume = mounted.volumes.find(({ name }) => mounted.volumePaths[name] === file);
+    const writable = isWritable(file);
+    const loop =
+      loops.get(file) ??
+      Loop.attach(file, { writable, sectorBytes: volume?.['sector-size'] ?? SECTOR });
+    loops.set(file, loop);
+    return loop.path;
+  };
+  try {
+    const code = await runCommand(fillPlaceholders(words, image, mounted, deviceFor));
+    // Closing a device writes its cache out too, but tells nobody of a failure.
+    runAll([...loops.values()].map((loop) => () => loop.flush()));
+    return code;
+  } finally {
+    releaseAll(loops.values());
+  }
+}
+
+const isWritable = (file: string): boolean => (statSync(file).mode & constants.S_IWUSR) !== 0;
+
 function runCommand([program = '', ...words]: string[]): Promise<number> {
   return new Promise((resolve) => {
-    // An ordinary user's PATH often lacks the folders of fsck and its kin.
-    const env = { ...process.env, PATH: `${process.env.PATH ?? '/usr/bin:/bin'}:/usr/sbin:/sbin` };
-    const child = spawn(program, words, { stdio: 'inherit', env });
-    // This process must outlive the command, to unmount after it.
-    for (const signal of STOP_SIGNALS) {
-      const sentToBoth = signal === 'SIGINT' && isatty(0);
-      process.on(signal, () => sentToBoth || child.kill(signal));
-    }
-    child.on('exit', (code, signal) =>
-      resolve(code ?? EXIT.signalBase + constants.signals[signal ?? 'SIGKILL']),
-    );
+    const child = spawn(program, words, {
+      stdio: 'inherit',
+      env: { ...process.env, PATH: searchPath() },
+    });
+    passSignalsTo(child);
+    child.on('exit', (code, signal) => resolve(exitCodeOf(code, signal)));
     child.on('error', (error) => {
       const isMissing = errnoOf(error) === 'ENOENT';
       complain(

@@ -1,4 +1,4 @@
-import { unmountImage } from '../../daemon/unmount.js';
+import { unmountAnything } from '../../daemon/unmount-guest.js';
 import { command } from '../options.js';
 import { notify } from '../output.js';
 
@@ -8,5 +8,5 @@ export const unmount = command({
   summary: 'Unmount, and wait until the image is flushed and unlocked',
   options: {},
   examples: ['imgmount unmount /mnt/raw'],
-  run: (_argv, [mountpoint = '']) => unmountImage(mountpoint, notify),
+  run: (_argv, [mountpoint = '']) => unmountAnything(mountpoint, notify),
 });

@@ -9,12 +9,19 @@ import { hostPath, ifPresent } from '../../host/paths.js';
 const MEMORY_FILESYSTEMS = [0x01021994, 0x858458f6]; // tmpfs and ramfs
 
 /** A new file on disk with no name, so that nothing is left of it however the process ends. */
-export function createNameless(purpose: string, wrapIo?: IoWrapper): HostFile {
+export function createNameless(
+  purpose: string,
+  { wrapIo, mayUseMemory }: { wrapIo?: IoWrapper; mayUseMemory?: boolean } = {},
+): HostFile {
   // Not beside the image: even a short-lived name would change an evidence folder's time.
-  const folders = [process.env.TMPDIR, '/var/tmp', '/tmp', process.env.HOME];
-  for (const folder of folders) {
-    const type = folder && ifPresent(() => fs.statfsSync(hostPath(folder)).type);
-    if (!folder || type === undefined || MEMORY_FILESYSTEMS.includes(Number(type))) continue;
+  const folders = [process.env.TMPDIR, '/var/tmp', '/tmp', process.env.HOME].flatMap((folder) => {
+    const type = folder && ifPresent(() => Number(fs.statfsSync(hostPath(folder)).type));
+    return folder && typeof type === 'number'
+      ? { folder, isMemory: MEMORY_FILESYSTEMS.includes(type) }
+      : [];
+  });
+  const onDisk = folders.filter(({ isMemory }) => !isMemory);
+  for (const { folder } of new Set([...onDisk, ...(mayUseMemory ? folders : [])])) {
     const path = join(folder, `.imgmount-${randomBytes(6).toString('hex')}`);
     try {
       const name = `(${purpose} in ${folder})`;

@@ -4,6 +4,7 @@ import { ReadOnlyDisk } from '../shared/read-only.js';
 import type { NewVolume, VolumeContext } from '../volume.js';
 import { namesOf, type Group } from './groups.js';
 import { Mapper, type Mapping } from './mapper.js';
+import { withoutDashes } from './metadata.js';
 import type { PhysicalVolume } from './physical-volume.js';
 import { attempt, damaged, type Budget } from './problems.js';
 import { findRoles, isShown, type Role } from './roles.js';
@@ -38,6 +39,7 @@ export function* volumesOf(
     yield {
       ...naming,
       members: membersOf(mapping, group).map(({ volume }) => volume),
+      mapperUuid: mapperUuidOf(metadata.id, entry),
       size: disk.size,
       disk: readOnlyReason ? new ReadOnlyDisk(disk, alias, readOnlyReason) : disk,
       readOnlyReason,
@@ -49,6 +51,11 @@ export function* volumesOf(
 
 /** As in /dev/mapper. */
 const escaped = (name: string): string => name.replaceAll('-', '--');
+
+function mapperUuidOf(groupId: string, entry: Section): string | undefined {
+  const id = attempt(() => entry.text('id'));
+  return typeof id === 'string' ? `LVM-${withoutDashes(groupId + id)}` : undefined;
+}
 
 /** A snapshot shows through its store. A volume that one is merged into has its content. */
 function contentOf(name: string, { storeOf, merging }: Role, mapper: Mapper): Mapping {

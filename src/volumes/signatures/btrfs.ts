@@ -4,23 +4,30 @@ import { KiB } from '../../units.js';
 import { damaged, type Recogniser } from './signature.js';
 import { labelOf, uuidOf } from './text.js';
 
-const OFFSET = 64 * KiB;
-const SUPERBLOCK = struct('le', {
+export const OFFSET = 64 * KiB;
+export const SUPERBLOCK = struct('le', {
   crc: u32,
   longerChecksum: padding(28),
   fsid: bytes(16),
   ownOffset: u64,
   flags: padding(8),
   magic: text(8),
-  rootsAndSizes: padding(124),
+  rootsAndSizes: padding(64),
+  deviceCount: u64,
+  sizesAndFeatures: padding(44),
+  incompatFlags: u32,
+  higherFlags: padding(4),
   checksumType: u16,
-  levelsAndDeviceId: padding(11),
+  levels: padding(3),
+  deviceId: u64,
   deviceBytes: u64,
   restOfDevice: padding(82),
   label: bytes(256),
-  rest: padding(3541),
+  generations: padding(16),
+  metadataUuid: bytes(16),
+  rest: padding(3509),
 });
-const CHECKSUM_CRC32C = 0;
+export const CHECKSUM_CRC32C = 0;
 
 export const btrfs: Recogniser = (probe) => {
   if (!probe.has('_BHRfS_M', OFFSET + SUPERBLOCK.offsets.magic)) return undefined;

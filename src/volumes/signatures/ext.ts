@@ -4,22 +4,26 @@ import { KiB } from '../../units.js';
 import { damaged, type Recogniser } from './signature.js';
 import { labelOf, uuidOf } from './text.js';
 
-const OFFSET = KiB;
-const SUPERBLOCK = struct('le', {
+export const OFFSET = KiB;
+export const SUPERBLOCK = struct('le', {
   inodesCount: u32,
   blocksCount: u32,
   otherCounts: padding(16),
   logBlockSize: u32,
   groupsAndTimes: padding(28),
   magic: u16,
-  stateAndRevision: padding(32),
+  state: u16,
+  revision: padding(30),
   blockGroup: u16,
   featureCompat: u32,
   featureIncompat: u32,
   featureRoCompat: u32,
   uuid: bytes(16),
   volumeName: bytes(16),
-  mountAndJournal: padding(200),
+  lastMount: padding(72),
+  journalUuid: bytes(16),
+  journalInode: u32,
+  hashAndBackup: padding(108),
   blocksCountHigh: u32,
   otherHighCounts: padding(12),
   flags: u32,
@@ -28,7 +32,7 @@ const SUPERBLOCK = struct('le', {
 });
 const MAGIC = '\x53\xef';
 const LARGEST_LOG_BLOCK_SIZE = 6;
-const COMPAT_HAS_JOURNAL = 0x4;
+export const COMPAT_HAS_JOURNAL = 0x4;
 const INCOMPAT_JOURNAL_DEVICE = 0x8;
 const INCOMPAT_64_BIT = 0x80;
 const RO_COMPAT_METADATA_CHECKSUM = 0x400;
@@ -44,6 +48,13 @@ function typeOf(block: Decoded<typeof SUPERBLOCK>): string {
   return block.featureCompat & COMPAT_HAS_JOURNAL ? 'ext3' : 'ext2';
 }
 
+/** The checksum that belongs into a superblock, or undefined if it keeps none. */
+export function checksumFor(stored: Buffer): number | undefined {
+  return SUPERBLOCK.decode(stored).featureRoCompat & RO_COMPAT_METADATA_CHECKSUM
+    ? inverted(crc32c(stored.subarray(0, SUPERBLOCK.offsets.checksum)))
+    : undefined;
+}
+
 export const ext: Recogniser = (probe) => {
   if (!probe.has(MAGIC, OFFSET + SUPERBLOCK.offsets.magic)) return undefined;
   const stored = probe.bytes(OFFSET, SUPERBLOCK.bytes);
@@ -51,11 +62,7 @@ export const ext: Recogniser = (probe) => {
   // One encrypted volume in 65,536 has the two bytes of the magic by chance.
   if (block.logBlockSize > LARGEST_LOG_BLOCK_SIZE) return undefined;
   const type = typeOf(block);
-  if (
-    block.featureRoCompat & RO_COMPAT_METADATA_CHECKSUM &&
-    inverted(crc32c(stored.subarray(0, SUPERBLOCK.offsets.checksum))) !== block.checksum
-  )
-    return damaged(type);
+  if ((checksumFor(stored) ?? block.checksum) !== block.checksum) return damaged(type);
   const high = block.featureIncompat & INCOMPAT_64_BIT ? block.blocksCountHigh : 0;
   return {
     type,

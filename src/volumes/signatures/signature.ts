@@ -31,6 +31,13 @@ export function isRaidMember(signature: Signature | undefined): boolean {
   return signature?.type.endsWith('_raid_member') ?? false;
 }
 
+/** Swap, a journal, and what holds other volumes rather than files. */
+const NO_FILESYSTEM = /^(swap|swsuspend|jbd|bcache|ambivalent|crypto_LUKS|.*_member|VMFS.*)$/;
+
+export function isFilesystem(type: string | undefined): type is string {
+  return type !== undefined && !NO_FILESYSTEM.test(type);
+}
+
 /** For a message: `ext4`, or `ext4 and btrfs`. */
 export function typesIn({ type, rivals }: Signature): string {
   return rivals?.map((rival) => rival.type).join(' and ') ?? type;

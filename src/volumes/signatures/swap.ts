@@ -19,6 +19,16 @@ const MAGIC_BYTES = 10;
 const HIBERNATED = /^(S1SUSPEND|S2SUSPEND|ULSUSPEND|LINHIB0001)/;
 const TUX_ON_ICE = '\xed\xc3\x02\xe9\x98\x56\xe5\x0c';
 
+/** How much of a swap area `saysHibernated` looks at. */
+export const SWAP_HEAD_BYTES = Math.max(...PAGE_SIZES);
+
+/** Whether a swap area that starts with these bytes holds a hibernated system. */
+export function saysHibernated(head: Buffer): boolean {
+  const text = head.toString('latin1');
+  const magics = PAGE_SIZES.map((pageBytes) => text.slice(pageBytes - MAGIC_BYTES, pageBytes));
+  return text.startsWith(TUX_ON_ICE) || magics.some((magic) => HIBERNATED.test(magic));
+}
+
 export const swap: Recogniser = (probe) => {
   const isTuxOnIce = probe.has(TUX_ON_ICE);
   for (const pageBytes of PAGE_SIZES) {

@@ -20,7 +20,7 @@ import {
 import { diskUsage, fingerprint, memoryFolder, patchFile, peek } from '../../support/files.js';
 import { Model } from '../../support/model.js';
 import { Recorder } from '../../support/power-loss.js';
-import { qemuImg, qemuImgWithKdf } from '../../support/qemu.js';
+import { qemuImgWithKdf } from '../../support/qemu.js';
 import { Random } from '../../support/random.js';
 import { keychainOf } from '../../support/volumes.js';
 import { PASSPHRASE } from '../../volumes/luks/build.js';
