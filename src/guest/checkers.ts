@@ -11,7 +11,7 @@ export interface Checker {
   /** Without it, a check that exits with 0 found nothing. */
   isClean?(outcome: Outcome, file: string): boolean;
   /** The arguments that replay the journal, if it needs that. */
-  replay?(file: string): readonly string[] | undefined;
+  readonly replay?: (file: string) => readonly string[] | undefined;
   /** The exit code with which a repair refuses a log that only the kernel can replay. */
   readonly dirtyLogCode?: number;
   /** What its verdict leaves open. */

@@ -1,5 +1,5 @@
 import * as fs from 'node:fs';
-import { join } from 'node:path';
+import { join, resolve } from 'node:path';
 import { add, advice, another, say, type Advice, type Sentence } from '../advice.js';
 import { adviceOf, errnoOf, errorWith, fileError, ImgmountError } from '../errors.js';
 import { isRoot } from '../host/fuse-mount.js';
@@ -191,7 +191,7 @@ class Tree {
       if (path === undefined) throw failure(`${filesystem.name} has no subvolume ${way.path}.`);
     } else {
       this.mounter.unstage();
-      mount = this.mounter.mount(filesystem, request, join(folder, target));
+      mount = this.mounter.mount(filesystem, request, resolve(folder, `.${target}`));
     }
     const { driver, device } = mount;
     this.placed.push({

@@ -54,15 +54,13 @@ export function mounted(path, use, options = 'loop') {
 export function filesystem(type, label, files, ...flags) {
   const [size, maker, ...words] = MAKERS[type];
   const path = blank(size);
+  run(maker, [...words, label, ...flags, path]);
   if (type === 'vfat' && files) {
     // Not every kernel can mount it.
     const top = scratch();
     plant(top, files);
-    run('makefs', ['-t', 'msdos', '-s', size * MiB, '-o', `volume_label=${label}`, path, top]);
-    return path;
-  }
-  run(maker, [...words, label, ...flags, path]);
-  if (files) mounted(path, (top) => plant(top, files));
+    run('mcopy', ['-si', path, ...fs.readdirSync(top), '::'], { cwd: top });
+  } else if (files) mounted(path, (top) => plant(top, files));
   return path;
 }
 

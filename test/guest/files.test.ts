@@ -537,7 +537,7 @@ describe.skipIf(lacksRoot)('the command line (needs root)', () => {
     expect(
       imgmount(
         'exec',
-        image,
+        blank(1),
         '--loop',
         '-r',
         '--sector-size',

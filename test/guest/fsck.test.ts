@@ -1,15 +1,23 @@
 import * as fs from 'node:fs';
 import { dirname, join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { KiB, MiB } from '../../src/units.js';
+import { KiB } from '../../src/units.js';
 import { fingerprint, patchFile, peek } from '../support/files.js';
 import { IMGMOUNT, imgmount, lacksRoot, start, tryImgmount, until } from '../support/mounts.js';
 import { attempt, run } from '../support/run.js';
-import { crashed, disk, encrypted, filesystem, linux, packed, scratch } from './build.js';
+import { crashed, disk, encrypted, filesystem, linux, packed, plant, scratch } from './build.js';
 import { expectReleased, openFiles } from './opened.js';
 
 const FILES = { 'folder/file': 'content\n' };
 const flip = (path, offset) => patchFile(path, offset, Buffer.of(~peek(path, offset, 1)[0]));
+
+function miscountF2fsLinks(path) {
+  const top = scratch();
+  plant(top, FILES);
+  run('sload.f2fs', ['-f', top, path]);
+  // An inode has its name's length at byte 88, and its count of links at 12.
+  patchFile(path, fs.readFileSync(path).indexOf('\x04\0\0\0file\0') - 88 + 12, Buffer.of(5));
+}
 
 /** How each is damaged, and its owner's check. */
 const TYPES = {
@@ -34,12 +42,7 @@ const TYPES = {
     'ntfsfix',
     '-n',
   ],
-  f2fs: [
-    (path) => patchFile(path, 6 * MiB, Buffer.alloc(4 * KiB, 0)),
-    'fsck.f2fs',
-    '-f',
-    '--dry-run',
-  ],
+  f2fs: [miscountF2fsLinks, 'fsck.f2fs', '-f', '--dry-run'],
 };
 
 function damaged(type) {
