@@ -1,7 +1,7 @@
 import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { fileError } from '../errors.js';
-import { unmountFuse } from '../host/fuse-mount.js';
+import { isRoot, mayAllowOthers, unmountFuse } from '../host/fuse-mount.js';
 import { isLinux } from '../host/libc.js';
 import { ifPresent } from '../host/paths.js';
 import { shellQuote } from '../printable.js';
@@ -101,10 +101,12 @@ async function jobFor(
   const { ephemeral: isEphemeral = false } = options;
   // The overlays on the volumes stand in for one on the image, and serve read-only volumes too.
   const opening = isEphemeral ? { ephemeral: false, readOnly: true, readWrite: false } : {};
+  // FUSE takes a set-uid driver for another user. The private folder keeps real ones out.
+  const allowOther = !isRoot() && mayAllowOthers();
   const own = await prepareJob(
     image,
     join(workFolder, 'volumes'),
-    { ...options, ...opening, volumes: true },
+    { ...options, ...opening, allowOther, volumes: true },
     notify,
   );
   return {

@@ -18,6 +18,8 @@ export interface FuseDriver {
   readonly writes: boolean;
   /** Only root can use it, on a loop device. */
   readonly needsDevice?: boolean;
+  /** It mounts by its own set-uid bit, not through fusermount3. */
+  readonly isSetUid?: boolean;
 }
 
 export interface Drivers {
@@ -64,7 +66,7 @@ const DRIVERS: Record<string, Drivers> = {
       program: { name: 'ntfs-3g', package: 'ntfs-3g' },
       // By default it would wipe an unclean journal, and let every user write.
       options: () => ['norecover', ...(isRoot() ? ['umask=022'] : ['no_def_opts'])],
-      ...{ takes: OWNERSHIP, writes: true },
+      ...{ takes: OWNERSHIP, writes: true, isSetUid: true },
     },
   },
   squashfs: { kernel: { name: 'squashfs' }, fuse: reader('squashfuse') },

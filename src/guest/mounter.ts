@@ -3,7 +3,7 @@ import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { add, advice, another, given, say, type Remedy, type Sentence } from '../advice.js';
 import { errnoOf, errorWith, ImgmountError, runAll } from '../errors.js';
-import { isRoot, unmountFuse } from '../host/fuse-mount.js';
+import { isRoot, mayAllowOthers, unmountFuse } from '../host/fuse-mount.js';
 import { Loop, releaseAll } from '../host/loop.js';
 import { changeMount, mountCall, MS, UNTRUSTED } from '../host/mount-calls.js';
 import { mountAt } from '../host/mount-table.js';
@@ -197,6 +197,12 @@ export class Mounter {
   ): Mount {
     const { program, takes, needsDevice } = driver;
     if (!pathOf(program)) throw cannotMount(filesystem, missing(program));
+    if (driver.isSetUid && !mayAllowOthers())
+      throw cannotMount(
+        filesystem,
+        `without root, ${program.name} needs the line user_allow_other in /etc/fuse.conf.`,
+        'Add it, or use sudo.',
+      );
     const [volume] = filesystem.volumes;
     const file = fileOf(this.guest, volume, request.view);
     const writable = request.writable && driver.writes;

@@ -38,6 +38,11 @@ export const isRoot = (): boolean => currentUser().uid === 0;
 const IN_A_CONTAINER =
   'In a container, start it with "docker run --device /dev/fuse --cap-add SYS_ADMIN".';
 
+export function mayAllowOthers(): boolean {
+  const settings = ifPresent(() => fs.readFileSync('/etc/fuse.conf', 'utf8')) ?? '';
+  return isRoot() || /^\s*user_allow_other\b/m.test(settings);
+}
+
 /** Throws, with the way out, for the usual reasons why this user cannot mount here. */
 export function vetFuseAccess({ mountpoint, allowOther }: MountRequest): void {
   if (!isLinux) return;
@@ -53,8 +58,7 @@ export function vetFuseAccess({ mountpoint, allowOther }: MountRequest): void {
       `no permission to open ${FUSE_DEVICE}. Use sudo, or allow it with "sudo chmod 666 ${FUSE_DEVICE}". ${IN_A_CONTAINER}`,
     );
   }
-  const settings = ifPresent(() => fs.readFileSync('/etc/fuse.conf', 'utf8')) ?? '';
-  if (allowOther && currentUser().uid !== 0 && !/^\s*user_allow_other\b/m.test(settings)) {
+  if (allowOther && !mayAllowOthers()) {
     throw failure(
       say`without root, ${given('allowOther')} needs the line user_allow_other in /etc/fuse.conf. Add it, or use sudo.`,
     );

@@ -4,9 +4,10 @@ import { run } from '../support/run.js';
 import { inSandbox } from '../support/sandbox.js';
 import { crashed, disk, filesystem, group, HIBERFILE, linux, windows } from './build.js';
 
-function asUser(partitions, script) {
+function asUser(partitions, script, fuseConf) {
   const end = `if grep -E "$PWD/guest|imgmount-$(id -u nobody)" /proc/mounts || ls -d guest 2>&-; then exit 9; fi`;
   const result = inSandbox(`${script}\n${end}`, {
+    fuseConf,
     build: (folder) => disk(folder, 'disk.qcow2', partitions),
   });
   expect(result.status, result.stderr + result.stdout).toBe(0);
@@ -29,6 +30,7 @@ describe.skipIf(lacksRoot)('an ordinary user (setting one up needs root)', () =>
       other ls guest/my--vg-root guest/part4 2>&- || echo hidden
       user $imgmount list | grep -c /guest
       user $imgmount unmount guest; test "$sum" = "$(cksum disk.qcow2)"`,
+      'user_allow_other\n',
     );
     expect(stdout).toBe('fat\nflushed\nprivate\naccounts\nhidden\n1\n');
     expect(stderr).toMatch(/^imgmount: disk.qcow2: part3 \(xfs\) cannot be mounted.*Use sudo\.\n$/);
@@ -51,11 +53,12 @@ describe.skipIf(lacksRoot)('an ordinary user (setting one up needs root)', () =>
     );
   });
 
-  test('does not write a hibernated Windows', () => {
-    const { stdout } = asUser(
+  test('does not write a hibernated Windows, and is told what ntfs-3g needs', () => {
+    const { stdout, stderr } = asUser(
       [windows(HIBERFILE)],
-      'user $imgmount fsck disk.qcow2 --repair || echo $?',
+      'user $imgmount files disk.qcow2 guest || user $imgmount fsck disk.qcow2 --repair || echo $?',
     );
     expect(stdout).toMatch(/hibernated.*\n8\n$/);
+    expect(stderr).toMatch(/ntfs-3g needs the line user_allow_other/);
   });
 });
