@@ -1,4 +1,4 @@
-// Bundles each program and thread into one CommonJS file, since loading some 300 modules one by
+// Bundles the programs and threads as CommonJS, since loading some 300 modules one by
 // one would take longer than all the rest of a mount. The library is an ES module, with its types.
 import { execFileSync } from 'node:child_process';
 import * as fs from 'node:fs';
@@ -19,20 +19,90 @@ const common = {
   external: Object.keys({ ...dependencies, ...optionalDependencies }),
 };
 await build({ ...common, entryPoints: ['src/index.ts'], format: 'esm' });
-const { metafile } = await build({
+
+/** Loading these two for yargs would take a third of the start. We lay the help out ourselves. */
+const STAND_INS = {
+  'string-width': 'export default (text) => text.length;',
+  assert: ['strictEqual', 'notStrictEqual']
+    .map(
+      (name) => `export const ${name} = (...values) => require('node:assert').${name}(...values);`,
+    )
+    .join(''),
+};
+const standIns = {
+  name: 'stand-ins',
+  setup({ onResolve, onLoad }) {
+    const namespace = 'stand-in';
+    onResolve({ filter: /^(string-width|assert)$/ }, ({ path }) => ({ path, namespace }));
+    onLoad({ filter: /./, namespace }, ({ path }) => ({ contents: STAND_INS[path] }));
+  },
+};
+const programs = {
   ...common,
-  entryPoints: fs.readdirSync('src/entries').map((name) => `src/entries/${name}`),
+  plugins: [standIns],
   format: 'cjs',
   outExtension: { '.js': '.cjs' },
   define: { 'import.meta.url': 'bundleUrl', 'import.meta.resolve': 'undefined' },
-  banner: {
-    js: "'use strict';\nconst bundleUrl = require('node:url').pathToFileURL(__filename).href;",
-  },
   // Less text is read and parsed sooner. Names stay, for traces and profiles.
   minifyWhitespace: true,
-  lineLimit: 200,
   metafile: true,
+  write: false,
+};
+const PRELUDE = `'use strict';
+const bundleUrl = require('node:url').pathToFileURL(__filename).href;
+const lazily = (name, loaded) => new Proxy({}, { get: (_, key) => (loaded ??= require(name))[key] });
+`;
+
+/** Node's slower modules load at their first use, and none is copied for each of its importers. */
+function quickToStart(code) {
+  return code
+    .replace(/__toESM\((require\("node:\w+"\))(,1)?\)/g, '$1')
+    .replace(/require(?=\("node:(child_process|crypto|tty|worker_threads|zlib)"\))/g, 'lazily');
+}
+
+const entries = fs.readdirSync('src/entries').filter((name) => name.endsWith('.ts'));
+const small = await build({
+  ...programs,
+  entryPoints: entries.map((name) => `src/entries/${name}`),
 });
+for (const { path, text } of small.outputFiles)
+  fs.writeFileSync(path, PRELUDE + quickToStart(text));
+
+// `entries/load-program.ts` reads this one as Latin-1, and calls the function that it is.
+const { metafile, outputFiles } = await build({
+  ...programs,
+  entryPoints: ['src/entries/program/index.ts'],
+});
+const program = `(function (module, require, __filename) {${PRELUDE}${quickToStart(outputFiles[0].text)}})`;
+if (Buffer.byteLength(program) !== program.length) throw new Error('the bundle is not ASCII');
+fs.writeFileSync('dist/program.cjs', program);
+makeCodeCache();
+
+/** V8 caches the functions that have run, so this describes a small image first. */
+function makeCodeCache() {
+  const folder = fs.mkdtempSync(join(tmpdir(), 'imgmount-build-'));
+  const training = `
+    const [image] = process.argv.slice(1);
+    const { CODE_CACHE, loadProgram } = require('./dist/load-program.cjs');
+    const { cli, script } = loadProgram();
+    process.on('exit', () => fs.writeFileSync(CODE_CACHE, script.createCachedData()));
+    cli().then(({ run }) => run(['info', image]));`;
+  const node = (...words) =>
+    execFileSync(process.execPath, words, { stdio: ['ignore', 'ignore', 2] });
+  try {
+    node('bin/imgmount.cjs', 'create', join(folder, 'base.vmdk'), '1M');
+    node(
+      'bin/imgmount.cjs',
+      'create',
+      join(folder, 'top.qcow2'),
+      '--backing',
+      join(folder, 'base.vmdk'),
+    );
+    node('-e', training, join(folder, 'top.qcow2'));
+  } finally {
+    fs.rmSync(folder, { recursive: true });
+  }
+}
 
 // yargs and what it imports are inside the bundles, so their licences travel along.
 const bundled = new Set(

@@ -1,9 +1,9 @@
 import type { ChildProcess } from 'node:child_process';
 import { constants } from 'node:os';
-import { isatty } from 'node:tty';
 import { STOP_SIGNALS } from '../daemon/signals.js';
 import { fileError } from '../errors.js';
 import { isUtf8Name } from '../file-names.js';
+import { isTerminal } from '../host/streams.js';
 
 /** For the commands that run one of the user's, and return its exit code as a shell would. */
 
@@ -16,7 +16,7 @@ export function exitCodeOf(code: number | null, signal: NodeJS.Signals | null): 
 /** This process must outlive the command, to unmount after it. */
 export function passSignalsTo(child: ChildProcess): void {
   for (const signal of [...STOP_SIGNALS, 'SIGQUIT'] as const) {
-    const sentToBoth = ['SIGINT', 'SIGQUIT'].includes(signal) && isatty(0);
+    const sentToBoth = ['SIGINT', 'SIGQUIT'].includes(signal) && isTerminal(0);
     process.on(signal, () => sentToBoth || child.kill(signal));
   }
 }

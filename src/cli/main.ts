@@ -1,9 +1,9 @@
 import { existsSync, readFileSync, statSync } from 'node:fs';
-import debug from 'debug';
 import type { Remedy } from '../advice.js';
 import { listMounts } from '../daemon/list.js';
 import { errorOf, failureOf } from '../daemon/messages.js';
 import { ImgmountError, messageOf, withRemedies } from '../errors.js';
+import { traceOf } from '../trace.js';
 import { hostPath, ifPresent, namesIn } from '../host/paths.js';
 import { shellQuote } from '../printable.js';
 import { closest } from '../suggest.js';
@@ -20,7 +20,7 @@ export async function main(words: string[]): Promise<number> {
   try {
     return (await dispatch(words)) ?? 0;
   } catch (error) {
-    debug('imgmount:cli')('%O', error);
+    traceOf('imgmount:cli')('%O', error);
     const failure = errorOf(failureOf(error));
     complain(messageOf(withRemedies(failure, whereMounted(failure)), currentFace()));
     if (failure.code === 'interrupted') return EXIT.interrupted;

@@ -1,6 +1,5 @@
-import { isatty } from 'node:tty';
 import { hostError } from '../host/host-error.js';
-import { writeToStream } from '../host/streams.js';
+import { isTerminal, writeToStream } from '../host/streams.js';
 import { printable } from '../printable.js';
 
 export const STDOUT = 1;
@@ -13,7 +12,7 @@ const STYLES = { bold: 1, dim: 2, red: 31, yellow: 33, cyan: 36 };
 const closed = new Set<Stream>();
 
 export function styled(stream: Stream, style: keyof typeof STYLES, text: string): string {
-  const plain = !isatty(stream) || Boolean(process.env.NO_COLOR) || process.env.TERM === 'dumb';
+  const plain = !isTerminal(stream) || Boolean(process.env.NO_COLOR) || process.env.TERM === 'dumb';
   return plain ? text : `\x1b[${STYLES[style]}m${text}\x1b[0m`;
 }
 

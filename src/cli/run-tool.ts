@@ -1,8 +1,8 @@
-import { isatty } from 'node:tty';
 import { Worker } from 'node:worker_threads';
 import { errorOf, type Failure } from '../daemon/messages.js';
 import { STOP_SIGNALS } from '../daemon/signals.js';
 import { entryPoint } from '../entry-point.js';
+import { isTerminal } from '../host/streams.js';
 import type { TOOLS } from '../tools/index.js';
 import { notify, STDERR } from './output.js';
 import { ProgressBar } from './progress-bar.js';
@@ -31,7 +31,7 @@ export function runTool<Name extends keyof Tools>(
   const progress = new Float64Array(new SharedArrayBuffer(16));
   const stop = new Int32Array(new SharedArrayBuffer(4));
   const bar = new ProgressBar(label);
-  const timer = isatty(STDERR)
+  const timer = isTerminal(STDERR)
     ? setInterval(() => bar.draw(progress[0] ?? 0, progress[1] ?? 0), REDRAW_MS)
     : undefined;
   for (const signal of STOP_SIGNALS) {

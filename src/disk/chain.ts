@@ -1,9 +1,11 @@
 import { fileError, hasCode } from '../errors.js';
+import { MiB } from '../units.js';
 import { ClusterCache } from './cluster-cache.js';
 import type { Allocated, Disk, HostRange } from './disk.js';
 import { readsAsZeros, type Driver, type Run } from './driver.js';
 import { HeldAllocations } from './held-allocations.js';
 import { ReadAhead } from './read-ahead.js';
+import { Shortcuts } from './shortcuts.js';
 
 /** A stretch of a chain with one source. `absent` means that no layer has it. */
 export interface Extent {
@@ -19,12 +21,27 @@ interface Link {
   absentEnd: number;
 }
 
+export interface ChainOptions {
+  /** Other threads may be started, to expand compressed clusters ahead. */
+  readonly helperThreads?: boolean;
+  /** Nothing writes to the parents while this is open. */
+  readonly parentsAreStable?: boolean;
+  /** A disk of any kind beneath the last parent. It is only read, and shows in place of zeros. */
+  readonly floor?: Disk;
+}
+
+const LEAST_PARENTS_TO_SKIP = 3;
+/** A walk over a whole disk is better served by the long runs of each layer. */
+const LONGEST_SHORTCUT = MiB;
+
 /** Reads through a layer and its parents. */
 export class Chain {
   readonly held: HeldAllocations;
   readonly ahead: ReadAhead | undefined;
   private readonly clusters = new ClusterCache();
   private readonly links: Link[];
+  private readonly floor: Disk | undefined;
+  private readonly shortcuts: Shortcuts | undefined;
   /** What `locate` or `allocated` last mapped, which the next call is likely to want again. */
   private recent: Extent | undefined;
   private recentOffset = 0;
@@ -32,10 +49,11 @@ export class Chain {
   constructor(
     readonly top: Driver,
     parents: readonly Driver[],
-    helperThreads = false,
-    /** Shows where no layer has anything, in place of zeros. */
-    private readonly floor?: Disk,
+    { helperThreads, parentsAreStable, floor }: ChainOptions = {},
   ) {
+    this.floor = floor;
+    if (parentsAreStable && parents.length >= LEAST_PARENTS_TO_SKIP)
+      this.shortcuts = new Shortcuts(parents);
     this.held = new HeldAllocations(top);
     if (helperThreads) {
       this.ahead = new ReadAhead((offset, length) =>
@@ -72,6 +90,11 @@ export class Chain {
     const { links } = this;
     let depth = 0;
     for (; depth < links.length; depth++) {
+      if (depth === 1 && this.shortcuts && length <= LONGEST_SHORTCUT) {
+        const skipped = this.shortcuts.skipAt(guestOffset);
+        length = this.shortcuts.reach(guestOffset, length, skipped);
+        depth += skipped;
+      }
       const link = links[depth] as Link;
       if (guestOffset >= link.absentStart && guestOffset < link.absentEnd) {
         length = Math.min(length, link.absentEnd - guestOffset);

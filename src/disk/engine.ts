@@ -2,23 +2,19 @@ import { fileError, hasCode, ImgmountError, withRemedies } from '../errors.js';
 import { alignDown, alignUp, KiB } from '../units.js';
 import { isAllZeros } from '../zeros.js';
 import { AllocatingWriter, type Payload } from './allocating-write.js';
-import { Chain, checkRange, type Extent } from './chain.js';
+import { Chain, checkRange, type ChainOptions, type Extent } from './chain.js';
 import type { Allocated, Disk, HostRange, ZeroMode } from './disk.js';
 import type { Clearing, Driver, Run } from './driver.js';
 
-export interface EngineOptions {
+export interface EngineOptions extends ChainOptions {
   /** For messages. */
   readonly name: string;
   readonly writable: boolean;
   /** Every write holds its entries until the next `settle` or `flush`. */
   readonly writeback?: boolean;
-  /** Other threads may be started, to expand compressed clusters ahead. */
-  readonly helperThreads?: boolean;
   readonly sectorBytes?: number;
   /** Flushes every file of the chain, in which a killed daemon may have left unflushed writes. */
   readonly flushInherited?: () => void;
-  /** A disk of any kind beneath the last parent. It is only read. */
-  readonly floor?: Disk;
 }
 
 /** Bounds the memory of held allocations, and the pause that publishing them makes. */
@@ -49,7 +45,7 @@ export class Engine implements Disk {
     this.writable = options.writable;
     this.sectorBytes = options.sectorBytes;
     this.hasParent = parents.length > 0;
-    this.chain = new Chain(top, parents, options.helperThreads, options.floor);
+    this.chain = new Chain(top, parents, options);
     this.writer = new AllocatingWriter(this.chain);
   }
 

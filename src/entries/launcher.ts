@@ -1,9 +1,8 @@
 // Small on purpose: for what looks like a mount, it starts the daemon before it loads the command
 // line's code, so that the two processes start side by side. A wrong guess costs only time.
-import { createRequire } from 'node:module';
 import { spawnDaemon } from '../daemon/spawn.js';
-import { entryPoint } from '../entry-point.js';
 import { commandLineWords, ifPresent } from '../host/paths.js';
+import { loadProgram } from './load-program.js';
 
 const words = commandLineWords();
 const [first = ''] = words;
@@ -13,4 +12,6 @@ const daemon =
   ['exec', 'files', 'fsck', 'chroot'].includes(first) || (isMount && !staysAttached)
     ? ifPresent(spawnDaemon)
     : undefined;
-(createRequire(import.meta.url)(entryPoint('cli')) as typeof import('./cli.js')).run(words, daemon);
+void loadProgram()
+  .cli()
+  .then(({ run }) => run(words, daemon));

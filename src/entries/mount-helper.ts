@@ -1,4 +1,3 @@
-import { mountHelper } from '../cli/mount-helper.js';
-import { commandLineWords } from '../host/paths.js';
+import { loadProgram } from './load-program.js';
 
-void mountHelper(commandLineWords()).then((code) => process.exit(code));
+void loadProgram().mountHelper();

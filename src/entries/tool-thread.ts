@@ -1,36 +1,3 @@
-import { parentPort, workerData } from 'node:worker_threads';
-import debug from 'debug';
-import { terminalAsker } from '../cli/asker.js';
-import type { ToolJob, ToolMessage } from '../cli/run-tool.js';
-import { withKeychain } from '../crypto/given-keys.js';
-import { failureOf } from '../daemon/messages.js';
-import { fileError } from '../errors.js';
-import { TOOLS } from '../tools/index.js';
-import type { ToolOptions } from '../tools/tool-options.js';
+import { loadProgram } from './load-program.js';
 
-const { name, values, progress, stop } = workerData as ToolJob;
-const send = (message: ToolMessage): void => parentPort?.postMessage(message);
-const shouldStop = (): boolean => Atomics.load(stop, 0) !== 0;
-const options: ToolOptions = {
-  ...withKeychain(values.at(-1) as ToolOptions, terminalAsker(true, shouldStop)),
-  helperThreads: true,
-  onNotice: (notice) => send({ notice }),
-  progress(done, total) {
-    progress[0] = done;
-    progress[1] = total;
-    if (!shouldStop()) return;
-    throw fileError(
-      'interrupted',
-      String(values[0]),
-      'interrupted. The image is not damaged; run the command again to finish.',
-    );
-  },
-};
-const tool = TOOLS[name] as (...values: unknown[]) => unknown;
-new Promise((resolve) => resolve(tool(...values.slice(0, -1), options))).then(
-  (result) => send({ result }),
-  (error: unknown) => {
-    debug('imgmount:cli')('%O', error);
-    send({ failure: failureOf(error) });
-  },
-);
+void loadProgram().toolThread();

@@ -1,13 +1,13 @@
 import { constants as fileFlags } from 'node:fs';
 import { constants } from 'node:os';
-import debug from 'debug';
 import type { Face } from '../advice.js';
 import type { Disk, ZeroMode } from '../disk/disk.js';
 import { stretchesOf } from '../disk/stretches.js';
 import type { Pacing } from '../disk/write-policy.js';
 import { errnoOf, hasCode, ImgmountError, messageOf } from '../errors.js';
+import { traceOf } from '../trace.js';
 
-export const trace = debug('imgmount:fuse');
+export const trace = traceOf('imgmount:fuse');
 export const { errno: ERRNO } = constants;
 
 export interface Ownership {

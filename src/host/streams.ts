@@ -1,8 +1,17 @@
 import * as fs from 'node:fs';
+import { isatty } from 'node:tty';
 import { errnoOf } from '../errors.js';
+import { ifPresent } from './paths.js';
 
 const PAUSE_MS = 1;
 const CHUNK_BYTES = 2 ** 16;
+
+/** The first test spares a pipe or a file the loading of `node:tty`. */
+export function isTerminal(descriptor: number): boolean {
+  return (
+    (ifPresent(() => fs.fstatSync(descriptor).isCharacterDevice()) ?? false) && isatty(descriptor)
+  );
+}
 
 /** For a descriptor that someone else has made non-blocking. */
 function pause(): void {

@@ -40,6 +40,7 @@ export class Image extends ClearFilter {
       writable: top.writable,
       writeback: options.cache === 'writeback',
       helperThreads: options.helperThreads,
+      parentsAreStable: !options.forceShare,
       flushInherited: options.ephemeral ? undefined : () => files.syncAll(),
       sectorBytes:
         options.sectorSize ??

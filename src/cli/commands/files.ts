@@ -1,6 +1,6 @@
-import { isatty } from 'node:tty';
 import { ImgmountError } from '../../errors.js';
 import type { Placed } from '../../guest/tree.js';
+import { isTerminal } from '../../host/streams.js';
 import { shellQuote } from '../../printable.js';
 import { formatSize } from '../../units.js';
 import { accessFor, OPEN_GUEST_OPTIONS, ROOT_OPTION, withGuest } from '../open-guest.js';
@@ -37,7 +37,7 @@ export const files = command({
       const placed = mountTree(guest, { folder, access, root: argv.root });
       await keep();
       print(folder);
-      if (isatty(STDERR)) print(summaryOf(folder, placed), STDERR);
+      if (isTerminal(STDERR)) print(summaryOf(folder, placed), STDERR);
     });
   },
 });

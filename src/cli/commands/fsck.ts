@@ -1,7 +1,7 @@
-import { isatty } from 'node:tty';
 import { worded } from '../../advice.js';
 import { STOP_SIGNALS } from '../../daemon/signals.js';
 import { FSCK_CODES, type Status, type Verdict } from '../../guest/verdict.js';
+import { isTerminal } from '../../host/streams.js';
 import { printable } from '../../printable.js';
 import { currentFace } from '../face.js';
 import { accessFor, OPEN_GUEST_OPTIONS, withGuest } from '../open-guest.js';
@@ -37,7 +37,7 @@ export const fsck = command({
       const { checkGuest } = await import('../../guest/fsck.js');
       const interruption = new AbortController();
       for (const signal of STOP_SIGNALS) process.on(signal, () => interruption.abort());
-      const status = isatty(STDERR) ? new StatusLine() : undefined;
+      const status = isTerminal(STDERR) ? new StatusLine() : undefined;
       const onProgress = (line: string): void => status?.show(line);
       return checkGuest(guest, { names, repair, stop: interruption.signal, onProgress }).finally(
         () => status?.clear(),

@@ -1,9 +1,9 @@
 import { statSync } from 'node:fs';
-import { isatty } from 'node:tty';
 import { mountInBackground, prepareJob } from '../../daemon/launch.js';
 import { errorOf, type Mounted, type MountOptions } from '../../daemon/messages.js';
 import { fileError } from '../../errors.js';
 import { hostPath, ifPresent } from '../../host/paths.js';
+import { isTerminal } from '../../host/streams.js';
 import { shellQuote } from '../../printable.js';
 import { formatSize, SECTOR } from '../../units.js';
 import { terminalAsker } from '../asker.js';
@@ -82,7 +82,7 @@ function announce(mounted: Mounted, options: MountOptions, logPath?: string): vo
   if (sectorBytes !== SECTOR)
     notify(`${path} has ${sectorBytes}-byte sectors: give losetup --sector-size ${sectorBytes}.`);
   print(path);
-  if (!isatty(STDERR)) return;
+  if (!isTerminal(STDERR)) return;
   const { contents, volumes } = mounted;
   const guest = guestCommands(volumes, mounted);
   const isRootShutOut = process.geteuid?.() !== 0 && !options.allowOther;

@@ -48,6 +48,38 @@ export class Census {
     if (count > this.highestCount) this.highestCount = count;
   }
 
+  /** As `add`, for each of `count` clusters up to the first that is metadata. Returns how many. */
+  addData(first: number, count: number, references: number, marks: number): number {
+    const end = first + count;
+    let cluster = first;
+    while (cluster < end && !(this.marks(cluster) & MARK.metadata)) {
+      const isFirstUse = this.cell(cluster) === 0;
+      this.add(cluster++, references, marks);
+      if (!isFirstUse) continue;
+      // Unused clusters that follow on its page get the same cell.
+      const page = this.last as Page;
+      const start = cluster - this.lastFirst;
+      const limit = Math.min(end - this.lastFirst, PAGE_CLUSTERS);
+      const cell = page[start - 1] as number;
+      let at = start;
+      while (at < limit && page[at] === 0) page[at++] = cell;
+      cluster += at - start;
+      this.end = Math.max(this.end, cluster);
+    }
+    return cluster - first;
+  }
+
+  /** How many of `count` clusters have the same count and marks as the first, on its page. */
+  alike(first: number, count: number): number {
+    const cell = this.cell(first);
+    const start = first - this.lastFirst;
+    const limit = Math.min(start + count, PAGE_CLUSTERS);
+    const page = this.last;
+    let at = page ? start + 1 : limit;
+    while (at < limit && page?.[at] === cell) at++;
+    return at - start;
+  }
+
   /** In order, the index of each group of `groupClusters` in which something is referred to. */
   usedGroups(groupClusters: number): number[] {
     const groups: number[] = [];

@@ -234,33 +234,33 @@ export class L2Entry {
 /**
  * Visits every entry of an L2 table that is not blank, past the cache. An entry for which `visit`
  * returns true is written back. Most entries are plain: an aligned cluster of the image's own file,
- * with no defect, stray bit or zero flag. One that `takePlain` accepts is not decoded or visited.
+ * with no defect, stray bit or zero flag. A run of them, with consecutive clusters and one
+ * copied flag, goes to `takePlain`. As many as that returns are not decoded or visited.
  */
 export function visitL2Table(
   file: HostFile,
   header: Header,
   tableOffset: number,
   visit: (entry: L2Entry, offsetInSpan: number) => boolean,
-  takePlain?: (cluster: number, copied: boolean) => boolean,
+  takePlain?: (first: number, count: number, copied: boolean) => number,
 ): void {
-  const { clusterBytes, l2EntryBytes, extendedL2, hasDataFile } = header;
-  const { clusterBits } = header.fields;
-  const clustersPerWord = WORD / clusterBytes;
+  const { clusterBytes, l2EntryBytes, hasDataFile } = header;
   const entry = new L2Entry(header);
   for (const { start, bytes } of scanTable(file, tableOffset, clusterBytes)) {
     let changed = false;
     const words = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+    // After a refusal, the rest of a run goes one by one, or it would be measured again and again.
+    let refusedEnd = 0;
     for (let at = 0, end = bytes.length; at < end; at += l2EntryBytes) {
-      if (takePlain && !hasDataFile) {
+      const count =
+        takePlain && !hasDataFile && at >= refusedEnd ? plainRunAt(words, at, header) : 0;
+      if (takePlain && count > 0) {
         const high = words.getInt32(at);
-        const low = words.getInt32(at + WORD_BYTES);
-        let odd = (high & ~(HIGH.copied | HIGH.offset)) | (low & (clusterBytes - 1));
-        if (extendedL2) {
-          const bitmap = at + POINTER_BYTES;
-          odd |= words.getInt32(bitmap) & words.getInt32(bitmap + WORD_BYTES);
-        }
-        const cluster = (high & HIGH.offset) * clustersPerWord + (low >>> clusterBits);
-        if (odd === 0 && cluster > 0 && takePlain(cluster, (high & HIGH.copied) !== 0)) continue;
+        const first = offsetIn(high, words.getInt32(at + WORD_BYTES)) / clusterBytes;
+        const taken = takePlain(first, count, (high & HIGH.copied) !== 0);
+        refusedEnd = at + count * l2EntryBytes;
+        at += Math.max(taken - 1, 0) * l2EntryBytes;
+        if (taken > 0) continue;
       }
       if (entry.decode(bytes, at).isBlank) continue;
       if (!visit(entry, ((start + at) / l2EntryBytes) * clusterBytes)) continue;
@@ -269,4 +269,23 @@ export function visitL2Table(
     }
     if (changed) file.writeBytes(tableOffset + start, bytes);
   }
+}
+
+function plainRunAt(words: DataView, start: number, header: Header): number {
+  const { clusterBytes, l2EntryBytes, extendedL2 } = header;
+  const high = words.getInt32(start);
+  let low = words.getInt32(start + WORD_BYTES);
+  const odd = (high & ~(HIGH.copied | HIGH.offset)) | (low & (clusterBytes - 1));
+  if (odd !== 0 || ((high & HIGH.offset) | low) === 0) return 0;
+  const end = words.byteLength;
+  let at = start;
+  // A run ends where the low word wraps, as the high one then changes.
+  while (at < end && words.getInt32(at) === high && words.getInt32(at + WORD_BYTES) === low) {
+    const bitmap = at + POINTER_BYTES;
+    if (extendedL2 && words.getInt32(bitmap) & words.getInt32(bitmap + WORD_BYTES)) break;
+    at += l2EntryBytes;
+    low = (low + clusterBytes) | 0;
+    if (low === 0) break;
+  }
+  return (at - start) / l2EntryBytes;
 }

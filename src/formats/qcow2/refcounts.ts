@@ -43,6 +43,14 @@ export class RefcountLayout {
     return bits === 32 ? word : word * 2 ** 32 + bytes.readUInt32BE(at + WORD_BYTES);
   }
 
+  /** Whether `count` counts from `index` on are all the same. */
+  areAlike(bytes: Buffer, index: number, count: number): boolean {
+    const width = this.bits / 8;
+    if (width < 1) return count === 1;
+    const [start, end] = [index * width, (index + count) * width];
+    return count === 1 || bytes.compare(bytes, start + width, end, start, end - width) === 0;
+  }
+
   set(bytes: Buffer, index: number, count: number): void {
     const { bits } = this;
     const at = (index * bits) >>> 3;

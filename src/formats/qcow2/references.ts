@@ -289,10 +289,18 @@ export class References {
     const { file, header } = this.subject;
     let [sense, nonsense] = [0, 0];
     const wholeClusters = Math.floor(file.size / header.clusterBytes);
-    const takePlain = (cluster: number, copied: boolean): boolean => {
-      if (cluster >= wholeClusters || !this.countPlain(cluster, copied, use)) return false;
-      sense++;
-      return true;
+    // The short way for clusters inside the file. It leaves any trouble to `countEntry`.
+    const takePlain = (first: number, count: number, copied: boolean): number => {
+      const marks = use.snapshot ? 0 : flagMark(copied);
+      const taken = this.census.addData(
+        first,
+        Math.min(count, wholeClusters - first),
+        use.references,
+        marks,
+      );
+      if (!use.snapshot) this.allocatedClusters += taken;
+      sense += taken;
+      return taken;
     };
     const visit = (entry: L2Entry, offsetInSpan: number): boolean => {
       const guestOffset = use.guestOffset + offsetInSpan;
@@ -325,15 +333,6 @@ export class References {
     const { file, header } = this.subject;
     const isOutside = entry.hostOffset >= file.size + IMPLAUSIBLE_DISTANCE && !header.hasDataFile;
     return entry.hasStrayBits || isOutside;
-  }
-
-  /** The short way for a cluster inside the file. It leaves any trouble to `countEntry`. */
-  private countPlain(cluster: number, copied: boolean, use: L2Use): boolean {
-    const { census } = this;
-    if (census.marks(cluster) & MARK.metadata) return false;
-    census.add(cluster, use.references, use.snapshot ? 0 : flagMark(copied));
-    if (!use.snapshot) this.allocatedClusters++;
-    return true;
   }
 
   private vetDataFileFlag(entry: L2Entry, guestOffset: number): boolean {

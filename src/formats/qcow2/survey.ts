@@ -224,22 +224,29 @@ export class Survey {
   }
 
   private compareBlock(bytes: Buffer, first: number, count: number): void {
-    const { layout, census, vacancy } = this;
-    for (let index = 0; index < count; index++) {
-      const cluster = first + index;
-      const stored = layout.get(bytes, index);
-      const references = census.count(cluster);
-      if (stored + references === 0) {
-        if (this.freeSeen++ === 0) vacancy.firstFree = cluster;
-        continue;
-      }
-      vacancy.end = cluster + 1;
-      vacancy.freeClusters = this.freeSeen;
-      const marks = census.marks(cluster);
-      if (stored !== references || hasWrongFlag(marks, stored)) {
-        this.reportMismatch(cluster, stored, references, marks);
-      }
+    for (let index = 0; index < count;) {
+      const end = index + this.census.alike(first + index, count - index);
+      const step = this.layout.areAlike(bytes, index, end - index) ? end - index : 1;
+      for (; index < end; index += step)
+        this.compareRun(first + index, step, this.layout.get(bytes, index));
     }
+  }
+
+  /** For clusters that have the same stored count, the same references and the same marks. */
+  private compareRun(first: number, count: number, stored: number): void {
+    const { census, vacancy } = this;
+    const references = census.count(first);
+    if (stored + references === 0) {
+      if (this.freeSeen === 0) vacancy.firstFree = first;
+      this.freeSeen += count;
+      return;
+    }
+    vacancy.end = first + count;
+    vacancy.freeClusters = this.freeSeen;
+    const marks = census.marks(first);
+    if (stored === references && !hasWrongFlag(marks, stored)) return;
+    for (let cluster = first; cluster < first + count; cluster++)
+      this.reportMismatch(cluster, stored, references, marks);
   }
 
   private reportMismatch(cluster: number, stored: number, references: number, marks: number): void {

@@ -1,5 +1,4 @@
 import * as fs from 'node:fs';
-import { isatty } from 'node:tty';
 import { fileError } from '../../errors.js';
 import { sectorBytesOfDevice, shareStorage } from '../../host/block-devices.js';
 import { onHost } from '../../host/host-error.js';
@@ -7,7 +6,7 @@ import { HostFile } from '../../host/host-file.js';
 import { openHostFile, type IoWrapper } from '../../host/open-file.js';
 import { hostPath, ifPresent } from '../../host/paths.js';
 import { withPinned } from '../../host/pinned-path.js';
-import { writeToStream } from '../../host/streams.js';
+import { isTerminal, writeToStream } from '../../host/streams.js';
 import type { Source } from '../source.js';
 
 /** Outputs that are no new file: standard output, and block devices. */
@@ -41,7 +40,7 @@ export class StandardOutput {
   );
 
   constructor(inputs: readonly Source[]) {
-    if (isatty(STDOUT))
+    if (isTerminal(STDOUT))
       throw fileError(
         'invalid-argument',
         STDOUT_NAME,

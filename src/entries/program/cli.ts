@@ -1,6 +1,6 @@
-import { keepDaemon } from '../cli/head-start.js';
-import { main } from '../cli/main.js';
-import type { Daemon } from '../daemon/spawn.js';
+import { keepDaemon } from '../../cli/head-start.js';
+import { main } from '../../cli/main.js';
+import type { Daemon } from '../../daemon/spawn.js';
 
 export function run(words: string[], daemon?: Daemon): void {
   keepDaemon(daemon);
