@@ -1,6 +1,6 @@
 import { spawn } from 'node:child_process';
 import * as fs from 'node:fs';
-import { extname, resolve } from 'node:path';
+import { extname, join, resolve } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { IMGMOUNT, run } from './shell.js';
 
@@ -25,7 +25,7 @@ export const imgmount =
 
 export const qemu =
   (aio) =>
-  async (image, { readOnly, keyFile } = {}) => {
+  async (image, { readOnly, keyFile, peerWritesThrough } = {}) => {
     const raw = resolve('export');
     const format = extname(image).slice(1);
     const key = keyFile
@@ -41,19 +41,35 @@ export const qemu =
         ...['--blockdev', `driver=${format},node-name=disk,file=file,${common}${key}`],
         ...[
           '--export',
-          `type=fuse,id=export,node-name=disk,mountpoint=${raw},writable=${readOnly ? 'off' : 'on'},allow-other=off`,
+          `type=fuse,id=export,node-name=disk,mountpoint=${raw},writable=${readOnly ? 'off' : 'on'},allow-other=off,writethrough=${peerWritesThrough ? 'on' : 'off'}`,
         ],
       ],
       { stdio: 'inherit' },
     );
-    const exited = new Promise((done) => daemon.on('exit', done));
-    while (!fs.readFileSync('/proc/self/mountinfo', 'utf8').includes(` ${raw} `)) {
-      if (daemon.exitCode !== null) throw new Error('qemu-storage-daemon did not start');
-      await sleep(2);
-    }
+    const { exited } = await untilMounted(daemon, raw);
     // It must unmount by itself: unmounted from outside, it spins for ever.
     return { raw, pid: () => daemon.pid, stop: () => (daemon.kill('SIGTERM'), exited) };
   };
+
+/** A bare FUSE loop on a raw file. With `cold`, the limit is the disk, so it is that file itself. */
+export async function limit(image, { cold } = {}) {
+  if (cold) return { raw: resolve(image), stop: () => undefined };
+  if (!fs.existsSync('limit'))
+    run('cc', '-O2', '-o', 'limit', join(import.meta.dirname, 'limit.c'));
+  const raw = resolve('export');
+  fs.writeFileSync(raw, '');
+  const { exited } = await untilMounted(spawn('./limit', [image, raw], { stdio: 'inherit' }), raw);
+  return { raw, stop: () => (run('umount', '--lazy', raw), exited) };
+}
+
+async function untilMounted(daemon, path) {
+  const exited = new Promise((done) => daemon.on('exit', done));
+  while (!fs.readFileSync('/proc/self/mountinfo', 'utf8').includes(` ${path} `)) {
+    if (daemon.exitCode !== null) throw new Error(`${daemon.spawnfile} did not start`);
+    await sleep(2);
+  }
+  return { exited };
+}
 
 export async function withMount(contender, image, row, work) {
   const mount = await contender(image, row);

@@ -17,6 +17,9 @@ import { fio } from './workloads.js';
 
 const CHAIN_DEPTH = 30;
 
+const secondsOf = (...words) => secondsFor(() => run(...words));
+const nodeSeconds = () => secondsOf(process.execPath, '-e', '0');
+
 const peakMiB = (pid) =>
   Number(/VmHWM:\s*(\d+)/.exec(fs.readFileSync(`/proc/${pid}/status`, 'utf8'))[1]) / 1024;
 
@@ -73,12 +76,6 @@ function preallocated(gibibytes) {
 
 const COSTS = [
   [
-    'Command to first byte read',
-    'ms',
-    () => timeToMount(imgmount(), image('full.qcow2')),
-    () => timeToMount(qemu('threads'), 'full.qcow2'),
-  ],
-  [
     'Peak memory, random I/O over 1 TiB',
     'MiB',
     () => memoryOnLargeImage(imgmount()),
@@ -91,15 +88,73 @@ const COSTS = [
     () => convertSeconds(IMGMOUNT),
     () => convertSeconds('qemu-img', '-t', 'writeback', '-O', 'vmdk'),
   ],
-  [
-    'check a fully allocated 200 GiB qcow2',
+  ...[200, 2048].map((gibibytes) => [
+    `check ${gibibytes} GiB of qcow2, less Node's start`,
     's',
-    ...[IMGMOUNT, 'qemu-img'].map((command) => () => {
-      const path = preallocated(200);
-      return secondsFor(() => run(command, 'check', path));
-    }),
+    () => secondsOf(IMGMOUNT, 'check', preallocated(gibibytes)) - nodeSeconds(),
+    () => secondsOf('qemu-img', 'check', preallocated(gibibytes)),
+  ]),
+  [
+    'First allocating write on 200 GiB',
+    'ms',
+    () => firstAllocation(imgmount()),
+    () => firstAllocation(qemu('threads')),
   ],
 ];
+
+function firstAllocation(contender) {
+  run('cp', '--sparse=always', preallocated(200), 'grown.qcow2');
+  run('qemu-img', 'resize', 'grown.qcow2', '+1G');
+  run('sync');
+  const write = [
+    'if=/dev/urandom',
+    'bs=4k',
+    'count=1',
+    'seek=200G',
+    'oflag=seek_bytes',
+    'conv=notrunc',
+  ];
+  return withMount(
+    contender,
+    'grown.qcow2',
+    {},
+    ({ raw }) => 1000 * secondsOf('dd', `of=${raw}`, ...write),
+  );
+}
+
+function timeToFiles(path) {
+  const seconds = secondsOf(IMGMOUNT, 'files', path, 'tree') + secondsOf('cat', 'tree/etc/fstab');
+  run(IMGMOUNT, 'unmount', 'tree');
+  return seconds * 1000;
+}
+
+/** Alone in a folder, as every image beside one is looked at for being its child. */
+function alone(name, ...flags) {
+  const path = `${name}.d/${name}`;
+  if (fs.mkdirSync(`${name}.d`, { recursive: true }))
+    run('qemu-img', 'create', '-f', ...flags.toSpliced(-1, 0, path));
+  return path;
+}
+
+const plain = () => alone('plain.qcow2', 'qcow2', '-o', 'preallocation=metadata', '1G');
+const split = () => alone('split.vmdk', 'vmdk', '-o', 'subformat=twoGbMaxExtentSparse', '62T');
+const STARTS = [
+  ['Start: `info`', () => 1000 * secondsOf(IMGMOUNT, 'info', plain())],
+  ['Start: mount, to the first byte read', () => timeToMount(imgmount(), plain())],
+  ['Start: the same by qemu-storage-daemon', () => timeToMount(qemu('threads'), plain())],
+  ['Start: mount of a split VMDK of 62 TiB', () => timeToMount(imgmount(), split())],
+  ['Start: `files` on LVM, to the first file read', () => timeToFiles(image('server.vmdk'))],
+];
+
+export async function measureStarts({ rows, rounds }) {
+  const chosen = STARTS.filter(([name]) => rows.test(name));
+  if (chosen.length > 0) printHeading('Command', 'ms', 'Times `node -e 0`');
+  for (const [name, measure] of chosen) {
+    // These are short, so they can afford more rounds.
+    const [ours, node] = await alternating(3 * rounds, measure, () => 1000 * nodeSeconds());
+    printRow(name.replace('Start: ', ''), rounded(ours), `${(ours / node).toFixed(2)}×`);
+  }
+}
 
 export async function measureCosts({ rows, rounds }) {
   const chosen = COSTS.filter(([name]) => rows.test(name));

@@ -2,7 +2,7 @@ import * as fs from 'node:fs';
 import * as os from 'node:os';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
-import { measureChain, measureCosts, measureGrowth } from './costs.js';
+import { measureChain, measureCosts, measureGrowth, measureStarts } from './costs.js';
 import { run } from './shell.js';
 import { measureLuks, measureLvm } from './volumes.js';
 import { measureWorkloads } from './workloads.js';
@@ -11,7 +11,7 @@ const option = (fallback) => ({ type: 'string', default: fallback });
 const { values } = parseArgs({
   options: {
     rows: option(''),
-    contenders: option(''),
+    contenders: option('^(?!libfuse)'),
     rounds: option('3'),
     seconds: option('2'),
     keep: option(''),
@@ -39,6 +39,7 @@ try {
     measureWorkloads,
     measureLvm,
     measureLuks,
+    measureStarts,
     measureCosts,
     measureChain,
     measureGrowth,

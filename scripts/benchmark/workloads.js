@@ -1,6 +1,6 @@
 import * as fs from 'node:fs';
 import { join } from 'node:path';
-import { imgmount, qemu, withMount } from './contenders.js';
+import { imgmount, limit, qemu, withMount } from './contenders.js';
 import { image, prepareCache } from './images.js';
 import { median, MiB, printHeading, printRow, ROOT, rounded, run, secondsFor } from './shell.js';
 
@@ -29,7 +29,7 @@ export function fio(unit, job) {
 function buildGuest(raw) {
   fs.mkdirSync('guest', { recursive: true });
   const seconds = secondsFor(() => {
-    run('mkfs.ext4', '-q', raw);
+    run('mkfs.ext4', '-qF', raw);
     run('mount', '-o', 'loop', raw, 'guest');
     try {
       run('cp', '-a', join(ROOT, 'node_modules'), 'guest/');
@@ -49,81 +49,82 @@ const row = (name, imageName, unit, job, more = {}) => ({
   ...more,
 });
 const SEQUENTIAL = 'rw=read bs=1M direct=1 TIMED';
-const DEEP = 'rw=randread bs=4k direct=1 ioengine=libaio iodepth=16';
+const DEEP = 'bs=4k direct=1 ioengine=libaio iodepth=16';
 const FILL = 'rw=write bs=1M size=512M end_fsync=1';
-const COPY_ON_WRITE = 'rw=randwrite bs=4k direct=1 number_ios=8192 end_fsync=1';
+const COPY_ON_WRITE = 'rw=randwrite bs=4k direct=1 number_ios=8192 runtime=2 end_fsync=1';
+
+const ON_FULL = { limit: 'full.raw' };
+const ON_EMPTY = { limit: 'empty.raw' };
+const ON_PARENT = { warm: 'full.qcow2' };
+/** Printed after the mean, and not part of it. */
+const ASIDE = { aside: true };
+const guestRow = (name, imageName, more) => ({
+  name,
+  imageName,
+  unit: 'runs/min',
+  measure: buildGuest,
+  ...more,
+});
 
 const ROWS = [
-  row('Sequential 1 MiB reads, direct (qcow2)', 'full.qcow2', 'MiB/s', SEQUENTIAL, {
-    ceiling: 'full.raw',
-  }),
-  row('Sequential 128 KiB reads, buffered (qcow2)', 'full.qcow2', 'MiB/s', 'rw=read bs=128k', {
-    ceiling: 'full.raw',
-  }),
+  row('1 MiB direct reads', 'full.qcow2', 'MiB/s', SEQUENTIAL, ON_FULL),
+  row('128 KiB buffered reads, one pass', 'full.qcow2', 'MiB/s', 'rw=read bs=128k', ON_FULL),
+  row('4 KiB reads, depth 1', 'full.qcow2', 'IOPS', 'rw=randread bs=4k direct=1 TIMED', ON_FULL),
+  row('4 KiB reads, depth 16 (VMDK)', 'full.vmdk', 'IOPS', `rw=randread ${DEEP} TIMED`, ON_FULL),
   row(
-    'Random 4 KiB reads, depth 1 (qcow2)',
+    '4 KiB reads, depth 16, cold',
     'full.qcow2',
     'IOPS',
-    'rw=randread bs=4k direct=1 TIMED',
-    { ceiling: 'full.raw' },
+    `rw=randread ${DEEP} number_ios=30000 runtime=10`,
+    { ...ON_FULL, cold: true },
   ),
-  row('Random 4 KiB reads, depth 16 (VMDK)', 'full.vmdk', 'IOPS', `${DEEP} TIMED`, {
-    ceiling: 'full.raw',
-  }),
-  row(
-    'Random 4 KiB reads, depth 16, cold (qcow2)',
-    'full.qcow2',
-    'IOPS',
-    `${DEEP} number_ios=30000 runtime=10`,
-    { ceiling: 'full.raw', cold: true },
-  ),
-  row('Sequential 1 MiB reads (zlib qcow2)', 'zlib.qcow2', 'MiB/s', SEQUENTIAL, { readOnly: true }),
-  row('Sequential 1 MiB reads (zstd qcow2)', 'zstd.qcow2', 'MiB/s', SEQUENTIAL, { readOnly: true }),
-  row('Sequential 1 MiB reads (streamOptimized)', 'stream.vmdk', 'MiB/s', SEQUENTIAL, {
+  row('zlib of hex text, one pass', 'zlib.qcow2', 'MiB/s', 'rw=read bs=1M direct=1', {
     readOnly: true,
   }),
-  row(
-    'Random 4 KiB overwrites, direct (qcow2)',
-    'full.qcow2',
-    'IOPS',
-    'rw=randwrite bs=4k direct=1 TIMED',
-    { ceiling: 'full.raw' },
-  ),
-  row('Sequential 1 MiB fill, fsync (VMDK)', 'empty.vmdk', 'MiB/s', FILL, { ceiling: 'empty.raw' }),
-  row('Sequential 1 MiB fill, fsync (qcow2)', 'empty.qcow2', 'MiB/s', FILL, {
-    ceiling: 'empty.raw',
-  }),
-  row('Random 4 KiB copy-on-write, fsync, writeback', 'child.qcow2', 'IOPS', COPY_ON_WRITE, {
-    flags: ['--cache', 'writeback'],
-    warm: 'full.qcow2',
+  row('4 KiB overwrites', 'full.qcow2', 'IOPS', 'rw=randwrite bs=4k direct=1 TIMED', ON_FULL),
+  row('Fill (VMDK)', 'empty.vmdk', 'MiB/s', FILL, ON_EMPTY),
+  row('Fill', 'empty.qcow2', 'MiB/s', FILL, ON_EMPTY),
+  guestRow('mkfs, copy a tree in, fsck (VMDK)', 'empty.vmdk', ON_EMPTY),
+  guestRow('mkfs, copy a tree in, fsck (VMDK snapshot)', 'child.vmdk', {
+    ...ON_EMPTY,
+    warm: 'full.vmdk',
   }),
   row(
-    'The same, writethrough (not in the mean)',
+    '4 KiB copy-on-write, depth 16',
     'child.qcow2',
     'IOPS',
-    `${COPY_ON_WRITE} runtime=2`,
-    { aside: true, warm: 'full.qcow2' },
+    `${COPY_ON_WRITE} ${DEEP}`,
+    ON_PARENT,
   ),
-  {
-    name: 'mkfs, copy a tree in, unmount, e2fsck (VMDK)',
-    imageName: 'empty.vmdk',
-    unit: 'runs/min',
-    measure: buildGuest,
-    ceiling: 'empty.raw',
-  },
+  row('4 KiB copy-on-write, depth 1', 'child.qcow2', 'IOPS', COPY_ON_WRITE, ON_PARENT),
+  row('Copy-on-write, depth 1, with `--cache writeback`', 'child.qcow2', 'IOPS', COPY_ON_WRITE, {
+    ...ON_PARENT,
+    ...ASIDE,
+    flags: ['--cache', 'writeback'],
+  }),
+  row('Copy-on-write, depth 1, QEMU also writing through', 'child.qcow2', 'IOPS', COPY_ON_WRITE, {
+    ...ON_PARENT,
+    ...ASIDE,
+    peerWritesThrough: true,
+  }),
+  row('1 MiB reads of zstd', 'zstd.qcow2', 'MiB/s', SEQUENTIAL, { ...ASIDE, readOnly: true }),
+  row('1 MiB reads of streamOptimized VMDK', 'stream.vmdk', 'MiB/s', SEQUENTIAL, {
+    ...ASIDE,
+    readOnly: true,
+  }),
 ];
 
 const CONTENDERS = {
   imgmount: imgmount(),
   threads: qemu('threads'),
   io_uring: qemu('io_uring'),
-  raw: imgmount(),
+  limit,
   libfuse: imgmount('--transport', 'libfuse'),
 };
 
 async function measureRow(workload, { contenders, rounds, seconds }) {
   const names = Object.keys(CONTENDERS).filter(
-    (name) => contenders.test(name) && (name !== 'raw' || workload.ceiling),
+    (name) => contenders.test(name) && (name !== 'limit' || workload.limit),
   );
   const samples = Object.fromEntries(names.map((name) => [name, []]));
   for (let round = 0; round < rounds; round++) {
@@ -132,7 +133,7 @@ async function measureRow(workload, { contenders, rounds, seconds }) {
       ...names.slice(round % names.length),
       ...names.slice(0, round % names.length),
     ]) {
-      const path = image(name === 'raw' ? workload.ceiling : workload.imageName);
+      const path = image(name === 'limit' ? workload.limit : workload.imageName);
       prepareCache(workload.warm ?? path, !workload.cold);
       samples[name].push(
         await withMount(CONTENDERS[name], path, workload, ({ raw }) =>
@@ -147,14 +148,23 @@ async function measureRow(workload, { contenders, rounds, seconds }) {
 export async function measureWorkloads(settings) {
   const chosen = ROWS.filter(({ name }) => settings.rows.test(name));
   if (chosen.length === 0) return;
-  printHeading('Workload', 'Unit', 'imgmount', 'QEMU', 'Ratio', 'Of raw', 'libfuse ratio');
+  const withLibfuse = (cell) => (settings.contenders.test('libfuse') ? [cell] : []);
+  printHeading(
+    'Workload',
+    'Unit',
+    'imgmount',
+    'QEMU',
+    'Ratio',
+    'Of the limit',
+    ...withLibfuse('libfuse ratio'),
+  );
   const ratios = [];
   for (const workload of chosen) {
     const {
       imgmount: ours,
       threads = 0,
       io_uring: uring = 0,
-      raw,
+      limit: best,
       libfuse,
     } = await measureRow(workload, settings);
     const peer = Math.max(threads, uring);
@@ -167,10 +177,19 @@ export async function measureWorkloads(settings) {
       rounded(ours ?? 0),
       `${rounded(peer)} (${uring > threads ? 'io_uring' : 'threads'})`,
       ratio(ours, peer, times),
-      ratio(ours, raw, (value) => `${Math.round(value * 100)}%`),
-      ratio(libfuse, peer, times),
+      ratio(ours, best, (value) => `${Math.round(value * 100)}%`),
+      ...withLibfuse(ratio(libfuse, peer, times)),
+    );
+    if (workload !== chosen.findLast(({ aside }) => !aside)) continue;
+    const mean = Math.exp(ratios.reduce((sum, value) => sum + Math.log(value), 0) / ratios.length);
+    printRow(
+      '**Geometric mean, default options**',
+      '',
+      '',
+      '',
+      `**${times(mean)}**`,
+      '',
+      ...withLibfuse(''),
     );
   }
-  const mean = Math.exp(ratios.reduce((sum, value) => sum + Math.log(value), 0) / ratios.length);
-  printRow('Geometric mean', '', '', '', `${mean.toFixed(2)}×`, '', '');
 }
