@@ -1,5 +1,5 @@
 import * as fs from 'node:fs';
-import { dirname } from 'node:path';
+import { basename, dirname } from 'node:path';
 import { backingFileOf } from '../host/loop.js';
 import { mountAt, mountTable, type MountEntry } from '../host/mount-table.js';
 import { ifPresent, isAtOrUnder } from '../host/paths.js';
@@ -7,6 +7,12 @@ import type { Registered } from './registry.js';
 
 // No list of a guest's mounts is kept, as a killed command would leave it incomplete. They are
 // told from the mount table instead.
+
+/**
+ * What the names of a daemon's files hold, and no volume's own name can. Once its mount is
+ * detached, a loop device shows nothing else of where its file is.
+ */
+export const markOf = (mountpoint: string): string => `@${basename(dirname(mountpoint))}`;
 
 export function ownerOf({ recordPath }: Registered): number | undefined {
   return ifPresent(() => fs.lstatSync(dirname(recordPath)).uid);
@@ -17,13 +23,8 @@ export function guestMountsOf(record: Registered): MountEntry[] {
   const { guest, mountpoint: files } = record;
   if (!guest) return [];
   const user = ownerOf(record);
-  const isOnOurFile = ({ source }: MountEntry): boolean => {
-    const file = backingFileOf(source);
-    // Once the daemon's own mount is detached, a loop device shows its file as if that were the root.
-    return file === undefined
-      ? dirname(source) === files
-      : [files, '/'].includes(dirname(file)) && file.includes('.raw');
-  };
+  const isOnOurFile = ({ source }: MountEntry): boolean =>
+    (backingFileOf(source) ?? source).includes(markOf(files));
   const table = mountTable();
   const depthOf = (entry: MountEntry): number => {
     const parent = table.find(({ id }) => id === entry.parentId && id !== entry.id);

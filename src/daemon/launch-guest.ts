@@ -69,7 +69,9 @@ export class GuestDaemon {
 
   logged(): string[] {
     const log = ifPresent(() => fs.readFileSync(this.daemon.logPath, 'utf8')) ?? '';
-    return [...log.matchAll(/^\S+ imgmount: (.*)$/gm)].map(([, message = '']) => message);
+    return [...log.matchAll(/^\S+ imgmount: (.*)$/gm)].map(([, message = '']) =>
+      message.replace(/@guest-[\w-]+\.raw/g, ''),
+    );
   }
 }
 

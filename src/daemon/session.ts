@@ -18,6 +18,7 @@ import { contentsOf, ownPartitions } from '../volumes/contents.js';
 import { volumeInfos } from '../volumes/report.js';
 import { findVolumes, type VolumeTree } from '../volumes/tree.js';
 import type { OpenVolume, Volume } from '../volumes/volume.js';
+import { guestFilesOf, refuseIfChangesWereLost, type GuestFile } from './guest-files.js';
 import { openLog } from './log.js';
 import {
   failureOf,
@@ -28,7 +29,6 @@ import {
   type Notify,
 } from './messages.js';
 import { fileNameOf, shareOf, shownOf } from './share.js';
-import { trialsOf, type Trial } from './trials.js';
 
 /** One mount from open to close. Ends with `ended`. */
 export async function runSession(
@@ -69,13 +69,8 @@ export async function runSession(
       };
       vetFuseAccess(request);
       const tree = treeOf(disks, job, options, tell);
-      // The overlays have no name and nothing to flush, so they end with the process.
-      const trials = job.guest
-        ? trialsOf(tree, (message) => tell(`${job.image}: ${message}`), onError)
-        : [];
-      const shown = job.guest
-        ? trials.map(({ volume }) => volume).filter(({ disk }) => disk.writable)
-        : shownOf(tree, options);
+      const guestFiles = job.guest ? guestFilesOf(job, tree, tell, onError) : [];
+      const shown = job.guest ? [] : shownOf(tree, options);
       if (!readOnly) warnOfMemoryLimit(mountpoint, tell);
       loadCodecs(
         images.flatMap(({ layers }) =>
@@ -85,13 +80,17 @@ export async function runSession(
       const serve = transport === 'kernel' ? serveByKernel : serveByLibfuse;
       const onReady = (): void => {
         tell = log;
-        send({ kind: 'ready', mounted: summaryOf(images[0], tree, shown, trials, job, transport) });
+        send({
+          kind: 'ready',
+          mounted: summaryOf(images[0], tree, shown, guestFiles, job, transport),
+        });
       };
-      await serve(shareOf(disks, shown, trials, options, log), request, onReady, cutOff);
+      await serve(shareOf(disks, shown, guestFiles, options, log), request, onReady, cutOff);
       send({ kind: 'closing' });
     } finally {
       disks.close();
     }
+    if (job.guest) refuseIfChangesWereLost(job.image, disks);
     send({ kind: 'ended' });
   } catch (error) {
     send({ kind: 'ended', failure: failureOf(error) });
@@ -136,12 +135,14 @@ function summaryOf(
   image: Image,
   tree: VolumeTree,
   shown: readonly OpenVolume[],
-  trials: readonly Trial[],
+  guestFiles: readonly GuestFile[],
   { mountpoint, onFile, options }: MountJob,
   transport: TransportName,
 ): Mounted {
   const pathOf = (volume: Pick<Volume, 'name'>): string =>
     onFile ? mountpoint : join(mountpoint, fileNameOf(volume));
+  const pathsOf = (files: readonly GuestFile[]): Record<string, string> =>
+    Object.fromEntries(files.map((file) => [file.volume.name, pathOf(file)]));
   const partitions = ownPartitions(tree).filter((volume) => shown.includes(volume));
   return {
     mountpoint,
@@ -160,7 +161,10 @@ function summaryOf(
       partitions.map((volume) => [volume.partition.number, pathOf(volume)]),
     ),
     volumes: volumeInfos(tree, options.face),
-    volumePaths: Object.fromEntries(shown.map((volume) => [volume.name, pathOf(volume)])),
-    trialPaths: Object.fromEntries(trials.map((trial) => [trial.volume.name, pathOf(trial)])),
+    volumePaths: {
+      ...Object.fromEntries(shown.map((volume) => [volume.name, pathOf(volume)])),
+      ...pathsOf(guestFiles.filter(({ trial }) => !trial)),
+    },
+    trialPaths: pathsOf(guestFiles.filter(({ trial }) => trial)),
   };
 }

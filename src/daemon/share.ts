@@ -6,8 +6,8 @@ import { Image } from '../image/open-image.js';
 import type { Version } from '../sources/source.js';
 import type { VolumeTree } from '../volumes/tree.js';
 import type { OpenVolume, Volume } from '../volumes/volume.js';
+import type { GuestFile } from './guest-files.js';
 import type { MountOptions } from './messages.js';
-import type { Trial } from './trials.js';
 
 export const fileNameOf = ({ name }: Pick<Volume, 'name'>): string => `${name}.raw`;
 
@@ -29,7 +29,7 @@ export function shownOf({ volumes }: VolumeTree, options: MountOptions): OpenVol
 export function shareOf(
   { images, paced }: Disks,
   shown: readonly OpenVolume[],
-  trials: readonly Trial[],
+  guestFiles: readonly GuestFile[],
   options: MountOptions,
   log: Share['log'],
 ): Share {
@@ -41,7 +41,7 @@ export function shareOf(
   );
   const top = images.find(({ writable }) => writable)?.layers[0];
   return {
-    disk: pacingOf([...paced, ...trials.map(({ disk }) => disk)]),
+    disk: pacingOf([...paced, ...guestFiles.flatMap(({ trial }) => trial ?? [])]),
     files: [
       ...shown.map((volume) => {
         // What was encrypted is for the user who had the key, whoever may read the image.
@@ -49,12 +49,12 @@ export function shareOf(
         const ownership = ownershipOf(stored, volume.disk.writable, mayShare);
         return new RawFile(fileNameOf(volume), volume.disk, ownership, log);
       }),
-      ...trials.map(
-        (trial) => new RawFile(fileNameOf(trial), trial.disk, ownershipOf(stored, true), log),
+      ...guestFiles.map(
+        (file) => new RawFile(fileNameOf(file), file.disk, ownershipOf(stored, true), log),
       ),
     ],
     folder: { ...currentUser(), mode: options.allowOther ? 0o755 : 0o700 },
-    uncached: shown.length > 1 || trials.length > 0 || Boolean(options.forceShare),
+    uncached: shown.length > 1 || guestFiles.length > 0 || Boolean(options.forceShare),
     writeback: options.cache === 'writeback',
     usedBytes: stored.reduce((sum, { usedBytes }) => sum + usedBytes, 0),
     face: options.face,

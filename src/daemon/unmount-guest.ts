@@ -36,6 +36,18 @@ export function unmountAnything(given: string, notify: Notify): Promise<void> {
     (record) => holdsImage(record, path) && isRunning(record),
   );
   const record = guestAt(path) ?? (only?.guest && !another ? only : undefined);
+  const around =
+    mountAt(path) &&
+    visibleRecords().find((one) =>
+      guestMountsOf(one).some(({ mountpoint }) => mountpoint === path),
+    );
+  if (!record && around?.guest)
+    throw fileError(
+      'invalid-argument',
+      path,
+      'it is a part of a guest.',
+      `To unmount all of it, run: imgmount unmount ${shellQuote(around.guest.folder)}`,
+    );
   return record ? unmountGuest(record, notify) : unmountImage(given, notify);
 }
 

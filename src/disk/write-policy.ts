@@ -10,6 +10,8 @@ const DELAY_MS = 5000;
  * A timer does both; a loop that keeps timers from running calls `patience` and `tend` itself.
  */
 export class WritePolicy extends ClearFilter {
+  /** The first change that failed. A guest's cache has acknowledged it long before. */
+  failure: unknown;
   private settleAt = Infinity;
   private flushAt = Infinity;
   private timer: NodeJS.Timeout | undefined;
@@ -37,6 +39,8 @@ export class WritePolicy extends ClearFilter {
   ): void {
     try {
       this.inner.write(buffer, start, length, guestOffset, hold);
+    } catch (error) {
+      this.fail(error);
     } finally {
       this.noteChange();
     }
@@ -45,13 +49,19 @@ export class WritePolicy extends ClearFilter {
   override zero(guestOffset: number, length: number, mode: ZeroMode): void {
     try {
       this.inner.zero(guestOffset, length, mode);
+    } catch (error) {
+      this.fail(error);
     } finally {
       this.noteChange();
     }
   }
 
   override settle(): void {
-    this.inner.settle();
+    try {
+      this.inner.settle();
+    } catch (error) {
+      this.fail(error);
+    }
     this.settleAt = Infinity;
   }
 
@@ -84,6 +94,11 @@ export class WritePolicy extends ClearFilter {
       if (this.inner.holding) this.noteChange();
       this.onError(error);
     }
+  }
+
+  private fail(error: unknown): never {
+    this.failure ??= error;
+    throw error;
   }
 
   private noteChange(): void {

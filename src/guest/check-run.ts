@@ -40,12 +40,18 @@ export class CheckRun {
   }
 
   async verdict(): Promise<Verdict> {
-    const { replay, repair, dirtyLogCode, lastResort } = this.checker;
+    const { replay, remark, rescue = [], dirtyLogCode, lastResort } = this.checker;
+    const [volume] = this.filesystem.volumes;
+    const repair = this.checker.repair?.concat(volume.filesystem ? [] : rescue);
     const replaying = ifPresent(() => replay?.(this.file));
     if (replaying) {
       await this.run('Replaying the journal of', replaying);
       this.noteReplay('journal');
     }
+    const remarked = volume.dirty
+      ? 'Windows will check it at its next start.'
+      : volume.filesystem && ifPresent(() => remark?.(this.file));
+    if (remarked) this.notes.push(remarked);
     if (await this.isClean()) return this.ending('clean');
     let repairs = 0;
     let said = '';

@@ -8,6 +8,10 @@ export interface Checker {
   readonly check: readonly string[];
   /** Asks nothing. Undefined where no repair is safe to run unattended. */
   readonly repair?: readonly string[];
+  /** Further arguments of a repair, where the signature is lost. */
+  readonly rescue?: readonly string[];
+  /** What its output may not show, from before the check. */
+  readonly remark?: (file: string) => string | undefined;
   /** Without it, a check that exits with 0 found nothing. */
   isClean?(outcome: Outcome, file: string): boolean;
   /** The arguments that replay the journal, if it needs that. */
@@ -27,6 +31,7 @@ const EXT: Checker = {
   check: ['-fn', '-C3'],
   repair: ['-fy', '-C3'],
   isClean: ({ code }, file) => code === 0 && !isFlagged(file) && !needsReplay(file),
+  remark: (file) => (isFlagged(file) ? 'It was marked as needing a check.' : undefined),
   replay: (file) => (needsReplay(file) ? REPLAY_ONLY : undefined),
   progress(line) {
     const [pass, done = 0, total = 0] = line.split(' ').map(Number);
@@ -42,7 +47,12 @@ const CHECKERS: Record<string, Checker> = {
     dirtyLogCode: 2,
   },
   vfat: { program: { name: 'fsck.fat', package: 'dosfstools' }, check: ['-n'], repair: ['-a'] },
-  exfat: { program: { name: 'fsck.exfat', package: 'exfatprogs' }, check: ['-n'], repair: ['-y'] },
+  exfat: {
+    program: { name: 'fsck.exfat', package: 'exfatprogs' },
+    check: ['-n'],
+    repair: ['-y'],
+    rescue: ['-b'],
+  },
   ntfs: {
     program: { name: 'ntfsfix', package: 'ntfs-3g' },
     check: ['-n'],

@@ -11,8 +11,8 @@ export interface KernelDriver {
 
 export interface FuseDriver {
   readonly program: Program;
-  /** Its options, besides `ro` or `rw`. */
-  options(file: string): string[];
+  /** Its options, besides `ro` or `rw`. With `isEphemeral`, what it writes is thrown away. */
+  options(file: string, isEphemeral: boolean): string[];
   /** Of the options that a guest's fstab may pass on, those that it knows. */
   readonly takes?: RegExp;
   readonly writes: boolean;
@@ -65,7 +65,10 @@ const DRIVERS: Record<string, Drivers> = {
     fuse: {
       program: { name: 'ntfs-3g', package: 'ntfs-3g' },
       // By default it would wipe an unclean journal, and let every user write.
-      options: () => ['norecover', ...(isRoot() ? ['umask=022'] : ['no_def_opts'])],
+      options: (_file, isEphemeral) => [
+        isEphemeral ? 'remove_hiberfile' : 'norecover',
+        ...(isRoot() ? ['umask=022'] : ['no_def_opts']),
+      ],
       ...{ takes: OWNERSHIP, writes: true, isSetUid: true },
     },
   },

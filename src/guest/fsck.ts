@@ -1,18 +1,19 @@
-import { add, advice, another, given, say } from '../advice.js';
+import { add, advice, another, given, mentionsIn, say } from '../advice.js';
 import { fileError } from '../errors.js';
 import { ifPresent } from '../host/paths.js';
+import { MiB } from '../units.js';
 import { volumeNamed } from '../volumes/report.js';
 import type { VolumeInfo } from '../volumes/volume-info.js';
 import { CannotCheck, CheckRun, type Onlooker } from './check-run.js';
 import { checkerFor } from './checkers.js';
-import { hasBackupSuperblock } from './ext.js';
 import { filesystemOn, filesystemsOf, type Filesystem } from './filesystems.js';
 import type { Guest } from './guest.js';
 import { Mounter } from './mounter.js';
 import { missing, pathOf } from './programs.js';
+import { remainsOn } from './remains.js';
 import { findRoots } from './roots.js';
 import { verdict, type Verdict } from './verdict.js';
-import { writeGuardFor, type WriteGuard } from './write-guard.js';
+import { fragmentOf, writeGuardFor, type WriteGuard } from './write-guard.js';
 
 export interface FsckOptions extends Onlooker {
   /** None means all. */
@@ -20,13 +21,16 @@ export interface FsckOptions extends Onlooker {
   readonly repair: boolean;
 }
 
+/** Smaller volumes without a signature are for boot loaders. */
+const LEAST_WORTH_NAMING = 4 * MiB;
+
 export async function checkGuest(guest: Guest, options: FsckOptions): Promise<Verdict[]> {
   const filesystems = filesystemsOf(guest);
   const isNamed = options.names.length > 0;
   const volumes = isNamed
     ? options.names.map((name) => volumeNamed(guest.image, guest.volumes, name))
     : guest.volumes;
-  const guard = options.repair ? guardFor(guest, filesystems) : undefined;
+  const guard = options.repair ? guardFor(guest, filesystems, options.names) : undefined;
   const verdicts: Verdict[] = [];
   const seen = new Set<Filesystem | VolumeInfo>();
   for (const volume of volumes) {
@@ -37,7 +41,11 @@ export async function checkGuest(guest: Guest, options: FsckOptions): Promise<Ve
     if (subject)
       verdicts.push('status' in subject ? subject : await check(guest, subject, guard, options));
   }
-  if (verdicts.length > 0) return verdicts;
+  if (
+    verdicts.some(({ code, status }) => code > 0 || status !== 'not-checked') ||
+    filesystems.length > 0
+  )
+    return verdicts;
   throw fileError(
     'not-found',
     guest.image,
@@ -47,14 +55,18 @@ export async function checkGuest(guest: Guest, options: FsckOptions): Promise<Ve
 }
 
 /** A damaged filesystem is safer in a FUSE driver than in the kernel, so those are tried first. */
-function guardFor(guest: Guest, filesystems: readonly Filesystem[]): WriteGuard {
+function guardFor(
+  guest: Guest,
+  filesystems: readonly Filesystem[],
+  named: readonly string[],
+): WriteGuard {
   const guards: WriteGuard[] = [];
   let unseen = filesystems;
   for (const userspace of new Set([true, guest.userspace])) {
     const mounter = new Mounter({ ...guest, userspace });
     try {
       const { roots, failures } = findRoots(mounter, unseen);
-      guards.push(writeGuardFor(guest, mounter, filesystems, roots));
+      guards.push(writeGuardFor(guest, mounter, filesystems, roots, named));
       unseen = [...failures.keys()];
     } finally {
       mounter.close();
@@ -75,11 +87,12 @@ function unrecognised(
   if (problem) return notChecked(problem);
   if (type === 'ambivalent') return notChecked('it has the signatures of several filesystems.');
   const file = guest.trialPaths.get(name);
-  if (type === undefined && file && ifPresent(() => hasBackupSuperblock(file))) {
+  const former = type === undefined && file && ifPresent(() => remainsOn(file, volume));
+  if (former) {
     // It could as well be what is left of an earlier use, so the user decides.
-    if (isNamed) return filesystemOn(guest, volume, 'ext4');
+    if (isNamed) return filesystemOn(guest, volume, former);
     return notChecked(
-      'it has no signature, but it has a backup superblock of ext.',
+      `it has no signature, but it has a backup superblock or other remains of ${former}.`,
       `If it should hold that filesystem, name ${name} after the image.`,
     );
   }
@@ -87,6 +100,8 @@ function unrecognised(
     return notChecked(
       type ? `it holds ${type}, which is no filesystem.` : 'no filesystem was found on it.',
     );
+  if (type === undefined && file && volume.size >= LEAST_WORTH_NAMING)
+    return { ...notChecked('no filesystem was found on it.'), code: 0 };
   const isUnopened =
     /_member$|^bcache$/.test(type ?? '') &&
     !guest.volumes.some(({ members }) => members.includes(name));
@@ -103,6 +118,9 @@ async function check(
   const notChecked = (...note: Parameters<typeof advice>): Verdict =>
     verdict(name, type, 'not-checked', advice(...note));
   const checker = checkerFor(type);
+  if (type === 'BitLocker') return notChecked('it is encrypted with BitLocker.');
+  const fragment = fragmentOf(volumes[0]);
+  if (fragment) return notChecked(fragment.cause, ...fragment.remedies);
   if (!checker) {
     const result = notChecked('imgmount knows no checker for it.');
     return options.names.length > 0 ? result : { ...result, code: 0 };
@@ -115,7 +133,8 @@ async function check(
   if (obstacle)
     return notChecked(
       say`it cannot be written: ${obstacle.cause}`,
-      ...obstacle.remedies,
+      // Its options are those for a mount.
+      ...obstacle.remedies.filter((remedy) => mentionsIn(remedy).length === 0),
       say`To only check it, leave ${given('repair')} out.`,
     );
   const run = new CheckRun(guest, filesystem, checker, guard ? 'real' : 'trial', options);

@@ -210,7 +210,12 @@ export class Mounter {
       return this.byFuse(filesystem, driver, { ...request, view: 'trial', writable }, folder);
     if (isExt(filesystem.type)) this.replayJournal(filesystem, request.view);
     const options = [
-      ...[writable ? 'rw' : 'ro', 'nosuid', 'nodev', ...driver.options(file)],
+      ...[
+        writable ? 'rw' : 'ro',
+        'nosuid',
+        'nodev',
+        ...driver.options(file, writable && request.view === 'trial'),
+      ],
       ...request.options.filter((option) => isRoot() && takes?.test(option)),
     ];
     const device = needsDevice ? this.deviceFor(volume, request.view) : undefined;
@@ -247,7 +252,7 @@ export class Mounter {
   }
 }
 
-function isOnReadOnlyMount(folder: string): boolean {
+export function isOnReadOnlyMount(folder: string): boolean {
   try {
     fs.accessSync(folder, fs.constants.W_OK);
     return false;

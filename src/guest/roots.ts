@@ -2,7 +2,7 @@ import { posix } from 'node:path';
 import { adviceOf, ImgmountError } from '../errors.js';
 import type { Advice } from '../advice.js';
 import { mountAt } from '../host/mount-table.js';
-import { namesIn } from '../host/paths.js';
+import { ifPresent, namesIn } from '../host/paths.js';
 import { TOP_LEVEL } from './btrfs.js';
 import type { Filesystem } from './filesystems.js';
 import { LARGEST_TABLE, optionValue, parseCrypttab, parseFstab, type Fstab } from './fstab.js';
@@ -36,6 +36,8 @@ const NEVER_A_ROOT = ['vfat', 'exfat', 'iso9660', 'udf'];
 const SUBVOLUME_INODE = 256;
 const SUBVOLUME_DEPTH = 2;
 const MOST_FOLDERS_SEARCHED = 256;
+
+const readableNamesIn = (folder: string): string[] => ifPresent(() => namesIn(folder)) ?? [];
 
 /** What the mount that holds a place needs, and where the place lies in that mount. */
 export function wayTo({ subvolume }: Place): { options: string[]; path: string } {
@@ -101,7 +103,7 @@ function systemIn(top: string): Root['system'] | undefined {
 export function inAnyCase(top: string, path: string): string {
   return path.split('/').reduce((folder, wanted) => {
     const names = withInside(top, folder, ({ route, stats }) =>
-      stats.isDirectory() ? namesIn(route) : [],
+      stats.isDirectory() ? readableNamesIn(route) : [],
     );
     return posix.join(folder, names?.find((name) => name.toLowerCase() === wanted) ?? wanted);
   }, '/');
@@ -133,7 +135,10 @@ function subvolumesIn(top: string): string[] {
       if (stats.ino === SUBVOLUME_INODE) subvolumes.push(path);
       // The folders of a system are no place for another one, and would use up the search.
       if (depth === SUBVOLUME_DEPTH || (depth > 0 && systemIn(route))) return;
-      const names = namesIn(route).slice(0, Math.max(MOST_FOLDERS_SEARCHED - folders.length, 0));
+      const names = readableNamesIn(route).slice(
+        0,
+        Math.max(MOST_FOLDERS_SEARCHED - folders.length, 0),
+      );
       folders.push(...names.map((name) => ({ path: posix.join(path, name), depth: depth + 1 })));
     };
     withInside(top, path, look, false);

@@ -10,7 +10,7 @@ import { filesystemsOf, type Filesystem } from './filesystems.js';
 import { harmlessOptions, type Entry } from './fstab.js';
 import type { Guest } from './guest.js';
 import { readInside, withInside } from './inside.js';
-import { Mounter, type Mount, type Request } from './mounter.js';
+import { isOnReadOnlyMount, Mounter, type Mount, type Request } from './mounter.js';
 import { planFor, rootEntryOf, type Step } from './plan.js';
 import { chosenRoot, onlyRoot } from './root-choice.js';
 import { findRoots, wayTo, type Place, type Root, type Survey } from './roots.js';
@@ -72,7 +72,7 @@ class Tree {
     this.survey = findRoots(mounter, mustLook ? filesystems : []);
     this.guard =
       options.access === 'write'
-        ? writeGuardFor(guest, mounter, filesystems, this.survey.roots)
+        ? writeGuardFor(guest, mounter, filesystems, this.survey.roots, [options.root ?? []].flat())
         : () => undefined;
   }
 
@@ -194,10 +194,15 @@ class Tree {
       mount = this.mounter.mount(filesystem, request, resolve(folder, `.${target}`));
     }
     const { driver, device } = mount;
+    const isFrozen =
+      mount.writable &&
+      filesystem.type === 'btrfs' &&
+      withInside(folder, path, ({ route }) => isOnReadOnlyMount(route));
+    if (isFrozen) this.tell(advice(`${path} is a read-only subvolume.`));
     this.placed.push({
       path,
       volume: filesystem.volumes[0],
-      writable: mount.writable,
+      writable: mount.writable && !isFrozen,
       driver,
       device,
     });

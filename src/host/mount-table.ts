@@ -114,5 +114,5 @@ export function holdersOf(mountpoint: string): { loops: LoopDevice[]; processes:
     );
     return { device, mountpoints: onDevice.map((entry) => entry.mountpoint) };
   });
-  return { loops, processes: processesHolding(mountpoint) };
+  return { loops, processes: processesHolding(mountpoint, mountAt(mountpoint)?.parentId) };
 }

@@ -7,10 +7,12 @@ import { O_PATH } from './pinned-path.js';
  * Other processes, as `name (pid N)`, that have `path` or something under it open. Only links in
  * /proc are read: touching the file itself could hang on a stuck mount.
  */
-export function processesHolding(path: string): string[] {
+export function processesHolding(path: string, coveredMountId?: string): string[] {
   const pids = ifPresent(() => fs.readdirSync('/proc')) ?? [];
   return pids
-    .filter((pid) => /^\d+$/.test(pid) && Number(pid) !== process.pid && holds(pid, path))
+    .filter(
+      (pid) => /^\d+$/.test(pid) && Number(pid) !== process.pid && holds(pid, path, coveredMountId),
+    )
     .map((pid) => {
       const name = ifPresent(() => fs.readFileSync(`/proc/${pid}/comm`, 'utf8').trim());
       return `${name ?? 'a process'} (pid ${pid})`;
@@ -29,11 +31,29 @@ export function descriptorsOf(path: string): number {
   ).length;
 }
 
-function holds(pid: string, path: string): boolean {
+function mountIdOf(path: string): string | undefined {
+  const descriptor = fs.openSync(path, O_PATH);
+  try {
+    return /^mnt_id:\s*(\d+)/m.exec(
+      fs.readFileSync(`/proc/self/fdinfo/${descriptor}`, 'utf8'),
+    )?.[1];
+  } finally {
+    fs.closeSync(descriptor);
+  }
+}
+
+function holds(pid: string, path: string, coveredMountId: string | undefined): boolean {
   const descriptors = ifPresent(() => fs.readdirSync(`/proc/${pid}/fd`)) ?? [];
-  return ['cwd', 'root', 'exe', ...descriptors.map((name) => `fd/${name}`)].some((link) =>
-    isAtOrUnder(ifPresent(() => readLink(`/proc/${pid}/${link}`)) ?? '', path),
-  );
+  const links = ['cwd', 'root', 'exe', ...descriptors.map((name) => `fd/${name}`)];
+  return links
+    .map((link) => `/proc/${pid}/${link}`)
+    .some((link) => {
+      const target = ifPresent(() => readLink(link)) ?? '';
+      // A shell that was in the folder before the mount is beneath it, and holds nothing.
+      const isBeneath =
+        coveredMountId && target === path && ifPresent(() => mountIdOf(link)) === coveredMountId;
+      return isAtOrUnder(target, path) && !isBeneath;
+    });
 }
 
 /** The state, the count of threads and the start time, as /proc has them. */

@@ -10,6 +10,7 @@ export function volumeInfos({ volumes }: VolumeTree, face: Face | undefined): Vo
   return volumes.map(({ name, alias, type, size, partition, signature, ...volume }) => ({
     ...{ name, alias, type, members: volume.members.map((member) => member.name), size },
     ...{ offset: partition?.offset, partuuid: partition?.partUuid, partlabel: partition?.name },
+    ...{ parttype: partition?.type, 'cut-off': signature?.isCutOff, dirty: signature?.isDirty },
     'dm-uuid': volume.mapperUuid,
     'sector-size': volume.table?.sectorBytes ?? volume.disk?.sectorBytes ?? SECTOR,
     ...{ filesystem: signature?.type, label: signature?.label, uuid: signature?.uuid },

@@ -12,6 +12,7 @@ export interface VolumeInfo {
   /** Of a partition, in its member. */
   offset?: number;
   /** Of a partition, as `blkid` gives them. */
+  parttype?: string;
   partuuid?: string;
   partlabel?: string;
   /** What the device mapper calls it, as in `/dev/disk/by-id/dm-uuid-*`. */
@@ -21,6 +22,10 @@ export interface VolumeInfo {
   filesystem?: string;
   label?: string;
   uuid?: string;
+  /** Its filesystem says that it is larger than the volume. */
+  'cut-off'?: boolean;
+  /** Its NTFS is marked for a check by Windows. */
+  dirty?: boolean;
   /** Why it is never written, even where its members are. */
   'read-only-reason'?: string;
   /** Why it cannot be opened, and the way out. */

@@ -409,7 +409,9 @@ describe.skipIf(lacksRoot)('writing (needs root)', () => {
       status: 1,
       stderr: expect.stringMatching(/hibernated|no root filesystem of a Linux/),
     });
-    openFiles(image).close();
+    const trial = openFiles(image, '--ephemeral');
+    expect(trial.shell('echo tried > note; cat note')).toBe('tried\n');
+    trial.close();
     expect(fingerprint(dirname(image))).toEqual(before);
   });
 
@@ -492,6 +494,40 @@ describe.skipIf(lacksRoot)('the end of a mount (needs root)', () => {
       expect(imgmount('fsck', image)).toBe('part1 (ext4): clean\npart2 (ext4): clean\n');
     },
   );
+
+  test('changes that did not fit on the host make the unmount fail', () => {
+    const small = join(scratch(), 'small');
+    fs.mkdirSync(small);
+    run('mount', ['-t', 'tmpfs', '-o', 'size=3M', 'tmpfs', small]);
+    const guest = openFiles(packed(small, 'disk.qcow2', filesystem('ext4', 'data')), '--write');
+    guest.shell('head -c 6M /dev/urandom > big');
+    expect(tryImgmount('unmount', guest.folder)).toMatchObject({
+      status: 1,
+      stderr: expect.stringMatching(/changes are lost.*imgmount fsck/),
+    });
+    expect(guest.isGone()).toBe(true);
+  });
+
+  test('a guest inside another, and a part of one, are not unmounted by the way', () => {
+    const guest = openFiles(plainGuest());
+    const inner = join(guest.folder, 'srv');
+    imgmount('files', plainGuest(), inner);
+    expect(tryImgmount('unmount', guest.folder).stderr).toMatch(/busy: .* is mounted on .*srv/);
+    expect(tryImgmount('unmount', join(guest.folder, 'home')).stderr).toContain(
+      `imgmount unmount ${guest.folder}\n`,
+    );
+    imgmount('unmount', inner);
+    guest.close();
+  });
+
+  test('a shell beneath the mount does not make it busy', () => {
+    const folder = join(scratch(), 'here');
+    fs.mkdirSync(folder);
+    run('sh', ['-ec', '$0 files $1 .; $0 unmount .; true', IMGMOUNT, plainGuest()], {
+      cwd: folder,
+    });
+    expect(mountsUnder(folder)).toEqual([]);
+  });
 
   test('a filesystem that cannot be mounted is an error that points to fsck', () => {
     const raw = filesystem('ext4', 'root', linux(''));

@@ -5,8 +5,18 @@ import { KiB } from '../../src/units.js';
 import { fingerprint, patchFile, peek } from '../support/files.js';
 import { IMGMOUNT, imgmount, lacksRoot, start, tryImgmount, until } from '../support/mounts.js';
 import { attempt, run } from '../support/run.js';
-import { crashed, disk, encrypted, filesystem, linux, packed, plant, scratch } from './build.js';
-import { expectReleased, openFiles } from './opened.js';
+import {
+  blank,
+  crashed,
+  disk,
+  encrypted,
+  filesystem,
+  linux,
+  packed,
+  plant,
+  scratch,
+} from './build.js';
+import { expectReleased, openFiles, refusedFiles } from './opened.js';
 
 const FILES = { 'folder/file': 'content\n' };
 const flip = (path, offset) => patchFile(path, offset, Buffer.of(~peek(path, offset, 1)[0]));
@@ -133,18 +143,83 @@ describe.skipIf(lacksRoot)('fsck (making the guests needs root)', () => {
     guest.close();
   });
 
-  test('an ext filesystem without its superblock is repaired once it is named', () => {
-    const raw = filesystem('ext4', 'root', FILES);
-    patchFile(raw, KiB, Buffer.alloc(KiB));
-    const image = disk(scratch(), 'disk.qcow2', [raw]);
+  test.each(['ext4', 'xfs', 'ntfs', 'exfat'])(
+    '%s without its signature is reported, and repaired once it is named',
+    (type) => {
+      const raw = filesystem(type, 'root', FILES);
+      patchFile(raw, type === 'ext4' ? KiB : 0, Buffer.alloc(512));
+      const image = disk(scratch(), 'disk.qcow2', [raw, blank(8)]);
+      expect(fsck(image, '--repair')).toMatchObject({
+        code: 8,
+        filesystems: [
+          { note: expect.stringMatching(`remains of ${type}.*name part1`) },
+          { note: 'no filesystem was found on it.' },
+        ],
+      });
+      expect(fsck(image, '1', '--repair').statuses).toEqual(['repaired']);
+      const guest = openFiles(image);
+      expect(guest.shell('cat folder/file')).toBe('content\n');
+      guest.close();
+    },
+  );
+
+  test('a directory that cannot be listed keeps nothing else from being opened, and is repaired', () => {
+    const home = filesystem('ext4', 'home', FILES);
+    patchFile(
+      home,
+      Number(run('debugfs', ['-R', 'blocks /', home])) * KiB,
+      Buffer.alloc(KiB, 0x55),
+    );
+    const image = disk(scratch(), 'disk.qcow2', [filesystem('ext4', 'root', linux('')), home]);
+    openFiles(image).close();
+    expect(fsck(image, '--repair').statuses).toEqual(['clean', 'repaired']);
+  });
+
+  test.each([
+    [
+      'shares its bytes with partitions',
+      'partitions lie on the same bytes',
+      (raw) => run('sfdisk', ['-q', '--wipe=never', raw], { input: 'start=1MiB\n' }),
+    ],
+    ['is cut off', 'larger than its volume', (raw) => fs.truncateSync(raw, 2 ** 23)],
+  ])('a filesystem that %s is not repaired', (_title, note, change) => {
+    const raw = damaged('ext4');
+    change(raw);
+    const image = packed(scratch(), 'disk.qcow2', raw);
+    const before = fingerprint(dirname(image));
+    const { code, filesystems } = fsck(image, '--repair');
+    expect([code, filesystems[0].note]).toEqual([8, expect.stringContaining(note)]);
+    expect(refusedFiles(image, '--write')).toContain(note);
+    expect(fingerprint(dirname(image))).toEqual(before);
+  });
+
+  test('a piece of a dynamic disk is not repaired', () => {
+    const image = disk(scratch(), 'disk.qcow2', [damaged('ntfs')]);
+    imgmount(
+      'exec',
+      image,
+      '--',
+      'sfdisk',
+      '-q',
+      '--part-type',
+      '{}',
+      1,
+      'af9b60a0-1431-4f62-bc68-3311714a69ad',
+    );
     expect(fsck(image, '--repair')).toMatchObject({
       code: 8,
-      filesystems: [{ note: expect.stringMatching(/backup superblock.*name part1/) }],
+      filesystems: [{ note: expect.stringContaining('dynamic disk') }],
     });
-    expect(fsck(image, '1', '--repair').statuses).toEqual(['repaired']);
-    expect(imgmount('exec', image, '--', 'debugfs', '-R', 'cat folder/file', '{1}')).toBe(
-      'content\n',
-    );
+  });
+
+  test('marks that ask for a check are mentioned', () => {
+    const [ext, ntfs] = [filesystem('ext4', 'a'), filesystem('ntfs', 'b')];
+    run('debugfs', ['-w', '-R', 'ssv state 0', ext]);
+    run('ntfsfix', [ntfs]);
+    expect(fsck(disk(scratch(), 'disk.qcow2', [ext, ntfs])).filesystems).toMatchObject([
+      { status: 'repairable', note: expect.stringContaining('marked') },
+      { status: 'clean', note: expect.stringContaining('Windows will check it') },
+    ]);
   });
 
   test('btrfs is only checked, a locked volume is named, and the codes add up', () => {

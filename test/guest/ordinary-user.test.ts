@@ -28,7 +28,7 @@ describe.skipIf(lacksRoot)('an ordinary user (setting one up needs root)', () =>
       `sum=$(cksum disk.qcow2); user $imgmount files disk.qcow2 guest > /dev/null
       user cat guest/part1/note guest/my--vg-root/late guest/my--vg-root/secret guest/part4/WINDOWS/system32/config/SAM
       other ls guest/my--vg-root guest/part4 2>&- || echo hidden
-      user $imgmount list | grep -c /guest
+      user $imgmount list | grep -c $PWD/guest
       user $imgmount unmount guest; test "$sum" = "$(cksum disk.qcow2)"`,
       'user_allow_other\n',
     );

@@ -47,7 +47,7 @@ export const fsck = command({
     const code = verdicts.reduce((all, one) => all | one.code, 0);
     if (argv.json)
       printJson({ filename: image, repair, 'exit-code': code, filesystems: verdicts.map(jsonOf) });
-    else print([...verdicts.flatMap(linesOf), ...closingOf(verdicts, argv.overlay)]);
+    else print([...verdicts.flatMap(linesOf), ...closingOf(verdicts, argv)]);
     return code;
   },
 });
@@ -77,10 +77,15 @@ function linesOf({ name, type, status, code, note, output = '' }: Verdict): stri
   ];
 }
 
-function closingOf(verdicts: readonly Verdict[], overlay: string | undefined): string[] {
+function closingOf(
+  verdicts: readonly Verdict[],
+  { overlay, ephemeral }: { overlay?: string; ephemeral?: boolean },
+): string[] {
   const has = (wanted: Status): boolean => verdicts.some(({ status }) => status === wanted);
   if (has('repairable'))
-    return ['Nothing was changed. To repair it, run this again with --repair.'];
+    return [
+      `Nothing was changed. To repair it, run this again with --repair${ephemeral ? ' and without --ephemeral' : ''}.`,
+    ];
   if (has('repaired') && overlay !== undefined)
     return [printable(`The repair is in ${overlay}. "imgmount commit" writes it into the image.`)];
   return [];

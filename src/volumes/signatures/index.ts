@@ -19,7 +19,7 @@ import { ntfs } from './ntfs.js';
 import { Probe, type Range } from './probe.js';
 import { refs } from './refs.js';
 import { reiserfs } from './reiserfs.js';
-import { type Finding, type Recogniser, type Signature } from './signature.js';
+import { isFilesystem, type Finding, type Recogniser, type Signature } from './signature.js';
 import { squashfs } from './squashfs.js';
 import { swap } from './swap.js';
 import { udf } from './udf.js';
@@ -43,12 +43,21 @@ const FILESYSTEMS: readonly Recogniser[] = [
 const COMPANIONS = ['udf', 'iso9660', 'hfs'];
 
 /** Leaves out what is unknown, and what only this folder needs. */
-function published({ type, label, uuid, isDamaged, rivals, showsThrough }: Finding): Signature {
+function published({
+  type,
+  label,
+  uuid,
+  isDamaged,
+  isDirty,
+  rivals,
+  showsThrough,
+}: Finding): Signature {
   return {
     type,
     ...(label && { label }),
     ...(uuid && { uuid }),
     ...(isDamaged && { isDamaged }),
+    ...(isDirty && { isDirty }),
     ...(rivals && { rivals: rivals.map(published) }),
     ...(showsThrough && { showsThrough: published(showsThrough) }),
   };
@@ -78,7 +87,8 @@ function findingOf(probe: Probe): Finding | undefined {
 /** What a disk holds, judged by its signature. What lies in its `partitions` does not count. */
 export function signatureOf(disk: Disk, partitions?: readonly Range[]): Signature | undefined {
   const found = findingOf(new Probe(disk, partitions));
-  return found && published(found);
+  const isCutOff = isFilesystem(found?.type) && (found.size ?? 0) > disk.size;
+  return found && { ...published(found), ...(isCutOff && { isCutOff }) };
 }
 
 /** Whether a partition is a RAID member that would pass for what it holds. It reads little. */

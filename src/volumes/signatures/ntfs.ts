@@ -32,6 +32,9 @@ const ATTRIBUTE = struct('le', {
 });
 const VOLUME_RECORD = 3;
 const VOLUME_NAME = 0x60;
+const VOLUME_INFORMATION = 0x70;
+const INFORMATION = struct('le', { version: padding(10), flags: u16 });
+const FLAG_DIRTY = 1;
 const END = -1;
 const LARGEST_RECORD = 64 * KiB;
 
@@ -54,12 +57,11 @@ function restored(stored: Buffer): Buffer | undefined {
   return record;
 }
 
-function labelIn(record: Buffer): string | undefined {
+function attributeIn(record: Buffer, wanted: number): Buffer | undefined {
   for (let at = RECORD.decode(record).firstAttribute; at + ATTRIBUTE.bytes <= record.length;) {
     const { type, length, valueLength, valueOffset } = ATTRIBUTE.decode(record, at);
     const end = at + valueOffset + valueLength;
-    if (type === VOLUME_NAME && end <= record.length)
-      return wideLabelOf(record.subarray(at + valueOffset, end));
+    if (type === wanted && end <= record.length) return record.subarray(at + valueOffset, end);
     if (type === END || length < ATTRIBUTE.bytes) break;
     at += length;
   }
@@ -77,9 +79,15 @@ export const ntfs: Recogniser = (probe) => {
   const stored = probe.bytes(offset, recordBytes);
   if (RECORD.decode(stored).magic !== 'FILE') return damaged('ntfs');
   const record = restored(stored);
+  const [name, information] = [VOLUME_NAME, VOLUME_INFORMATION].map(
+    (type) => record && attributeIn(record, type),
+  );
   return {
     type: 'ntfs',
-    label: record && labelIn(record),
+    label: name && wideLabelOf(name),
+    isDirty:
+      information?.length === INFORMATION.bytes &&
+      (INFORMATION.decode(information).flags & FLAG_DIRTY) !== 0,
     uuid: boot.serial ? boot.serial.toString(16).toUpperCase().padStart(16, '0') : undefined,
     size: boot.sectors * boot.bytesPerSector,
   };

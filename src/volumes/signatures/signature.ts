@@ -7,6 +7,10 @@ export interface Signature {
   readonly uuid?: string;
   /** Its magic number is there, but its header fails a check. Any sound signature wins over it. */
   readonly isDamaged?: boolean;
+  /** It says that it is larger than its volume. */
+  readonly isCutOff?: boolean;
+  /** An NTFS that Windows will check at its next start. */
+  readonly isDirty?: boolean;
   /** Signatures that exclude each other. Nothing tells which of them is in use. */
   readonly rivals?: readonly Signature[];
   /** What the start of a RAID member looks like, if its metadata lies at the end. */

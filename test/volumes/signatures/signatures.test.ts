@@ -49,7 +49,8 @@ test.skipIf(lacks('signatures.tar.zst'))(
     expect(expected.length).toBeGreaterThan(40);
     for (const [name, { TYPE, LABEL, UUID }] of expected)
       expect
-        .soft(signatureAt(join(folder, name)), name)
+        // Many of these images are only the start of their filesystem.
+        .soft({ ...signatureAt(join(folder, name)), isCutOff: undefined, isDirty: undefined }, name)
         .toEqual({ type: TYPE, label: LABEL, uuid: UUID });
   },
 );
