@@ -24,7 +24,8 @@ export function spawnDaemon(): Daemon {
   const child = spawn(process.execPath, [entryPoint('daemon')], {
     detached: true,
     // The daemon never uses TLS, and Node would spend a third of its start on reading these.
-    env: { ...process.env, NODE_EXTRA_CA_CERTS: undefined },
+    // With one arena, the memory that the compiler's threads have freed is used again.
+    env: { ...process.env, NODE_EXTRA_CA_CERTS: undefined, MALLOC_ARENA_MAX: '1' },
     stdio: ['ignore', log, log, 'ipc', 'pipe'],
   });
   fs.closeSync(log);

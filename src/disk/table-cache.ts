@@ -1,6 +1,6 @@
 import { truncated } from '../errors.js';
 import type { HostFile } from '../host/host-file.js';
-import { MiB } from '../units.js';
+import { KiB, MiB } from '../units.js';
 
 interface Slice {
   readonly owner: Map<number, Slice>;
@@ -15,7 +15,9 @@ interface Slice {
 /** What tables are read from and written to: a file, or a format's log in front of one. */
 export type TableStore = Pick<HostFile, 'path' | 'readUpTo' | 'write'>;
 
-export const DEFAULT_TABLE_CACHE_BYTES = 32 * MiB;
+/** Small, as a miss costs only a short read from the host's page cache. */
+export const DEFAULT_TABLE_CACHE_BYTES = 12 * MiB;
+export const DEFAULT_SLICE_BYTES = 4 * KiB;
 
 /** A memory bound that the tables of many files share. It takes memory only as it fills. */
 export class TableCache {
@@ -67,7 +69,7 @@ export class Tables {
   constructor(
     private readonly store: TableStore,
     private readonly cache: TableCache,
-    private readonly sliceBytes = 4096,
+    private readonly sliceBytes = DEFAULT_SLICE_BYTES,
   ) {}
 
   u8(hostOffset: number): number {

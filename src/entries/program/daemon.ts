@@ -1,8 +1,15 @@
+import { setFlagsFromString } from 'node:v8';
 import { UNTETHER, type Message, type MountJob } from '../../daemon/messages.js';
 import { launcherAsker } from '../../daemon/questions.js';
 import { Supervisor } from '../../daemon/supervisor.js';
 
+/** V8 complains of a flag that it does not know. */
+const LAST_KNOWN_V8 = 12;
+
 process.title = 'imgmount';
+// What a request allocates is garbage when it ends, so a larger young heap would only take memory.
+if (parseInt(process.versions.v8) <= LAST_KNOWN_V8)
+  setFlagsFromString('--semi-space-growth-factor=1');
 const supervisor = new Supervisor(launcherAsker);
 /** Resolves to false if the launcher has gone. */
 const tell = (message: Message): Promise<boolean> =>

@@ -1,5 +1,5 @@
 import { given, say, type Sentence } from '../../advice.js';
-import { DEFAULT_TABLE_CACHE_BYTES } from '../../disk/table-cache.js';
+import { DEFAULT_SLICE_BYTES, DEFAULT_TABLE_CACHE_BYTES } from '../../disk/table-cache.js';
 import { fileError } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { alignDown, alignUp, formatSize, isPowerOfTwo, SECTOR } from '../../units.js';
@@ -22,7 +22,12 @@ export function planCaches(
   file: Pick<HostFile, 'path'>,
   { clusterBytes, l2EntryBytes }: Geometry,
   diskSize: number,
-  { total, l2, refcount, l2Entry: sliceBytes = clusterBytes }: CacheSizes = {},
+  {
+    total,
+    l2,
+    refcount,
+    l2Entry: sliceBytes = Math.min(clusterBytes, DEFAULT_SLICE_BYTES),
+  }: CacheSizes = {},
 ): CachePlan {
   const refuse = (problem: Sentence): Error => fileError('invalid-argument', file, problem);
   if (!isPowerOfTwo(sliceBytes) || sliceBytes < SECTOR || sliceBytes > clusterBytes) {

@@ -269,7 +269,7 @@ describe('cache sizes', () => {
     planCaches({ path: 'disk' }, geometryOf(64 * KiB, false), diskSize, sizes);
 
   test.each([
-    [undefined, TiB, { l2Bytes: 32 * MiB, refcountBytes: 256 * KiB, coveredBytes: 256 * GiB }],
+    [undefined, TiB, { l2Bytes: 12 * MiB, refcountBytes: 256 * KiB, coveredBytes: 96 * GiB }],
     [undefined, 8 * GiB, { l2Bytes: MiB, coveredBytes: 8 * GiB }],
     [{ l2: 256 * TiB }, TiB, { l2Bytes: 128 * MiB, coveredBytes: TiB }],
     [{ l2: 0, refcount: 0, l2Entry: 512 }, TiB, { l2Bytes: KiB, refcountBytes: 256 * KiB }],
@@ -277,7 +277,7 @@ describe('cache sizes', () => {
     [{ total: 4 * MiB }, 8 * GiB, { l2Bytes: MiB, refcountBytes: 3 * MiB }],
     [{ total: 4 * MiB, l2: MiB }, TiB, { l2Bytes: MiB, refcountBytes: 3 * MiB }],
     [{ total: 4 * MiB, refcount: MiB }, TiB, { l2Bytes: 3 * MiB, refcountBytes: MiB }],
-    [{ total: 0 }, TiB, { l2Bytes: 128 * KiB, refcountBytes: 256 * KiB }],
+    [{ total: 0 }, TiB, { l2Bytes: 8 * KiB, refcountBytes: 256 * KiB }],
   ])('%j for a disk of %d bytes', (sizes, diskSize, expected) => {
     expect(plan(sizes, diskSize)).toMatchObject(expected);
   });
