@@ -27,7 +27,6 @@ describe.skipIf(lacksRoot)('large reads from the page cache (needs root)', () =>
       path,
       '--with',
       emptyFile(join(folder, 'other.img'), MiB),
-      '-r',
     );
     const [across, elsewhere] = [512 * KiB, 2 * MiB].map((offset) => ({
       kind: 'read',
