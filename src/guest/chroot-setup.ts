@@ -8,10 +8,18 @@ import { withInside } from './inside.js';
 
 /** What programs expect around them, mounted over the guest's directories without changing any file. */
 
+export interface Device {
+  /** On the host. */
+  readonly path: string;
+  /** Its node and the links to that, relative to the guest's /dev. */
+  readonly name: string;
+  readonly links: readonly string[];
+}
+
 export interface Surroundings {
   readonly root: string;
-  /** The loop devices of the guest's filesystems, each with the links to it, relative to /dev. */
-  readonly devices: readonly { readonly path: string; readonly links: readonly string[] }[];
+  /** The loop devices of the guest's filesystems. */
+  readonly devices: readonly Device[];
 }
 
 /** The host's disks are left out, so that no boot loader's script finds them by mistake. */
@@ -44,7 +52,7 @@ export function surround({ root, devices }: Surroundings): string[] {
   mountOn('/proc', 'proc', INERT);
   mountOn('/sys', 'sysfs', INERT | MS.readOnly);
   if (mountOn('/run', 'tmpfs', MS.noSuid | MS.noDevices, 'mode=755'))
-    withInside(root, '/run', ({ route }) => fs.mkdirSync(join(route, 'lock'), 0o1777));
+    withInside(root, '/run', ({ route }) => makeShared(join(route, 'lock')));
   if (mountOn('/dev', 'tmpfs', MS.noSuid, 'mode=755')) {
     withInside(root, '/dev', ({ route }) => {
       fillDevices(route, devices);
@@ -56,23 +64,33 @@ export function surround({ root, devices }: Surroundings): string[] {
   return notices;
 }
 
-function fillDevices(folder: string, devices: Surroundings['devices']): void {
-  const paths = [...HOST_DEVICES.map((name) => `/dev/${name}`), ...devices.map(({ path }) => path)];
-  for (const path of new Set(paths.filter(exists))) {
-    const node = join(folder, path.slice('/dev/'.length));
+/** In two steps, as the umask would cut the mode. */
+function makeShared(folder: string): void {
+  fs.mkdirSync(folder);
+  fs.chmodSync(folder, 0o1777);
+}
+
+function fillDevices(folder: string, devices: readonly Device[]): void {
+  const placeFor = (name: string): string => {
+    fs.mkdirSync(dirname(join(folder, name)), { recursive: true });
+    return join(folder, name);
+  };
+  const common = HOST_DEVICES.map((name) => [name, `/dev/${name}`] as const);
+  const own = devices.map(({ name, path }) => [name, path] as const);
+  for (const [name, path] of new Map([...common, ...own])) {
+    if (!exists(path)) continue;
+    const node = placeFor(name);
     fs.writeFileSync(node, '');
     bindMount(path, node);
   }
-  for (const name of ['pts', 'shm']) fs.mkdirSync(join(folder, name));
-  fs.chmodSync(join(folder, 'shm'), 0o1777);
+  makeShared(join(folder, 'shm'));
+  fs.mkdirSync(join(folder, 'pts'));
   if (exists('/dev/pts')) bindMount('/dev/pts', join(folder, 'pts'));
-  const links = devices.flatMap(({ path, links: names }) =>
-    names.map((name) => [name, path] as const),
+  const links = devices.flatMap(({ name, links: names }) =>
+    names.map((link) => [link, `/dev/${name}`] as const),
   );
-  for (const [name, target] of new Map([...links, ...Object.entries(LINKS)])) {
-    fs.mkdirSync(dirname(join(folder, name)), { recursive: true });
-    fs.symlinkSync(target, join(folder, name));
-  }
+  for (const [name, target] of new Map([...links, ...Object.entries(LINKS)]))
+    fs.symlinkSync(target, placeFor(name));
 }
 
 /** A copy of the host's settings covers the guest's file, or the link that stands there. */

@@ -4,13 +4,27 @@ import { describe, expect, test } from 'vitest';
 import { fingerprint } from '../support/files.js';
 import { IMGMOUNT, imgmount, lacksRoot, start, tryImgmount, until } from '../support/mounts.js';
 import { attempt } from '../support/run.js';
-import { disk, filesystem, group, scratch, tagOf, withBusybox } from './build.js';
+import { PASSPHRASE } from '../volumes/luks/build.js';
+import {
+  disk,
+  encrypted,
+  filesystem,
+  group,
+  partUuid,
+  scratch,
+  tagOf,
+  withBusybox,
+} from './build.js';
 import { expectReleased, openFiles } from './opened.js';
 
 function guestImage(more = {}) {
   const root = filesystem('ext4', 'root', { ...withBusybox('/dev/vda2 /home ext4\n'), ...more });
   return { image: disk(scratch(), 'disk.qcow2', [root, filesystem('ext4', 'home')]), root };
 }
+
+const GRUB = { 'etc/grub.d/': '', 'boot/vmlinuz-6.1': '', 'boot/initrd.img-6.1': '' };
+const NO_UUID = { 'etc/default/grub.d/cloud.cfg': 'GRUB_DISABLE_LINUX_UUID="true"\n' };
+const MOST = { 'etc/initramfs-tools/initramfs.conf': 'MODULES=most\n' };
 
 const inside = (image, script, ...flags) =>
   tryImgmount('chroot', image, ...flags, '--', 'sh', '-ec', script);
@@ -134,13 +148,84 @@ describe.skipIf(lacksRoot)('chroot (needs root)', () => {
     expect(stderr).toMatch(/no directory \/proc[^]*no directory \/dev/);
   });
 
-  test('a guest on LVM is warned of rebuilding its boot files', () => {
+  test('anyone may write to /run/lock and /dev/shm', () => {
+    expect(inside(guestImage().image, 'stat -c %a /run/lock /dev/shm').stdout).toBe('1777\n1777\n');
+  });
+
+  // As GRUB finds it.
+  const ROOT_DEVICE = `node=$(realpath $(awk '$2 == "/" { print $1 }' /proc/mounts)); test -b $node; echo $node`;
+
+  test("the root's device is not called a loop device, and has its links", () => {
+    const { image, root } = guestImage();
+    const links = `/dev/disk/by-uuid/${tagOf(root)} /dev/disk/by-partuuid/${partUuid(1)}`;
+    expect(inside(image, `${ROOT_DEVICE}; realpath ${links}`).stdout).toBe(
+      '/dev/imgmount/part1\n'.repeat(3),
+    );
+  });
+
+  test('a root on LVM has its own name, no link that GRUB would prefer, and no warning', () => {
+    const files = { ...withBusybox('LABEL=boot /boot ext4\n'), ...GRUB, ...NO_UUID };
+    const boot = filesystem('ext4', 'boot');
     const image = disk(scratch(), 'disk.qcow2', [
-      group({ root: filesystem('ext4', 'root', withBusybox()) }),
+      boot,
+      group({ root: filesystem('ext4', 'root', files) }),
     ]);
-    expect(inside(image, 'true', '--overlay', join(scratch(), 'fix.qcow2'))).toMatchObject({
-      status: 0,
-      stderr: expect.stringMatching(/loop devices.*update-initramfs/),
+    expect(inside(image, `${ROOT_DEVICE}; echo /dev/disk/*/*`)).toMatchObject({
+      stdout: `/dev/mapper/my--vg-root\n/dev/disk/by-uuid/${tagOf(boot)}\n`,
+      stderr: '',
     });
+  });
+
+  test('an encrypted root is warned of rebuilding its initramfs, but not an encrypted /home', () => {
+    const key = join(scratch(), 'key');
+    fs.writeFileSync(key, PASSPHRASE);
+    const root = filesystem('ext4', 'root', withBusybox('LABEL=home /home ext4\n'));
+    const home = filesystem('ext4', 'home');
+    const [locked, open] = [
+      [encrypted(group({ root })), home],
+      [root, encrypted(home)],
+    ].map((partitions) => disk(scratch(), 'disk.qcow2', partitions));
+    const overlay = ['--overlay', join(scratch(), 'fix.qcow2')];
+    expect(inside(locked, 'true', '--key-file', key, ...overlay).stderr).toMatch(
+      /encrypted.*update-initramfs/,
+    );
+    expect(inside(locked, 'true', '--key-file', key, '--ephemeral').stderr).toBe('');
+    expect(inside(open, 'grep -q /home /proc/mounts', '--key-file', key)).toMatchObject({
+      status: 0,
+      stderr: '',
+    });
+  });
+
+  test.each([
+    [
+      'MODULES=dep',
+      { ...MOST, 'etc/initramfs-tools/conf.d/policy': 'MODULES=dep\n' },
+      /its update-initramfs picks/,
+    ],
+    ['dracut', { 'usr/bin/dracut': '' }, /its dracut picks/],
+    ['autodetect', { 'etc/mkinitcpio.conf': 'HOOKS=(base autodetect)\n' }, /its mkinitcpio picks/],
+    ['a root without UUID', { ...GRUB, ...NO_UUID }, /GRUB_DISABLE_LINUX_UUID.*update-grub/],
+    ['a lone kernel', { ...GRUB, 'boot/vmlinuz-6.2': '' }, /vmlinuz-6.2 has no initramfs/],
+  ])('boot files that would come out wrong are warned of: %s', (_, files, warning) => {
+    expect(inside(guestImage(files).image, 'true').stderr).toMatch(warning);
+  });
+
+  test('settings that are harmless, disabled or overridden bring no warning', () => {
+    const { image } = guestImage({
+      ...GRUB,
+      ...MOST,
+      'etc/initramfs-tools/conf.d/policy.dpkg-old': 'MODULES=dep\n',
+      'etc/default/grub': '#GRUB_DISABLE_LINUX_UUID=true\n',
+      'usr/bin/dracut': '',
+      'usr/lib/dracut/dracut.conf.d/01-dist.conf': 'hostonly="yes"\n',
+      'etc/dracut.conf.d/any.conf': 'hostonly="no" # for any machine\n',
+    });
+    expect(inside(image, 'true')).toMatchObject({ status: 0, stderr: '' });
+  });
+
+  test('with --userspace, a guest with GRUB is told that update-grub fails', () => {
+    expect(inside(guestImage(GRUB).image, 'true', '--userspace').stderr).toMatch(
+      /update-grub fails/,
+    );
   });
 });
