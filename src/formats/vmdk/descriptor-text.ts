@@ -81,6 +81,7 @@ export function spellingsOf(
   { units, start }: DescriptorText,
   declared: string | undefined,
 ): string[] {
+  if (!/[^\0-\x7f]|\|/.test(value)) return [value];
   let decoded: (string | undefined)[] = [value];
   if (units === 'bytes' && !isAscii(value)) {
     const bytes = Buffer.from(value, 'latin1');

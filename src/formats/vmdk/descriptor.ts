@@ -83,12 +83,15 @@ export function looksLikeDescriptor(head: Buffer): boolean {
   return false;
 }
 
+/** Opening a disk reads its descriptor several times, and a long one is slow to parse. */
+let lastParsed: WeakRef<Descriptor> | undefined;
+
 /** The text that lists a disk's extents, its identity and its parent. */
 export class Descriptor {
   readonly content: DescriptorText;
   readonly extents: readonly ExtentLine[];
   /** By key, in lower case. A span leaves out the quotes. */
-  readonly settings = new Map<string, Span>();
+  readonly settings: ReadonlyMap<string, Span>;
 
   constructor(readonly place: DescriptorPlace) {
     const { file, hostOffset, roomBytes = file.size } = place;
@@ -97,19 +100,27 @@ export class Descriptor {
       throw withRemedies(this.invalid(`is larger than ${limit}`), USE_FORMAT_RAW);
     }
     this.content = readText(file.readBytes(hostOffset, roomBytes, 'its descriptor'));
+    if (place.roomBytes === undefined && /\b(RW|RDONLY|NOACCESS)[ \t]+\d/i.test(this.content.rest))
+      throw this.invalid('has NUL bytes before the last of its extents');
+    const last = lastParsed?.deref();
+    if (last?.content.units === this.content.units && last.content.text === this.content.text) {
+      this.settings = last.settings;
+      this.extents = last.extents;
+      return;
+    }
+    const settings = (this.settings = new Map<string, Span>());
     const extentLines: Span[] = [];
     let count = 0;
     for (const line of linesOf(this.content)) {
       if (++count > MOST_LINES) throw this.invalid(`has more than ${MOST_LINES} lines`);
-      if (line.value.startsWith('#') || this.readSetting(line)) continue;
+      if (line.value.startsWith('#') || this.readSetting(line, settings)) continue;
       // Anything else is let pass: QEMU leaves scraps at the end when it shortens a CID.
       if (LIKE_AN_EXTENT.test(line.value)) extentLines.push(line);
     }
     if (extentLines.length > MOST_EXTENTS)
       throw this.invalid(`has more than ${MOST_EXTENTS} extents`);
-    if (place.roomBytes === undefined && /\b(RW|RDONLY|NOACCESS)[ \t]+\d/i.test(this.content.rest))
-      throw this.invalid('has NUL bytes before the last of its extents');
     this.extents = extentLines.map((line) => this.readExtent(line));
+    lastParsed = new WeakRef(this);
   }
 
   value(key: string): string | undefined {
@@ -150,7 +161,7 @@ export class Descriptor {
     return this.invalid(`${problem}, in line ${number}: ${value.slice(0, 200)}`);
   }
 
-  private readSetting(line: Span): boolean {
+  private readSetting(line: Span, settings: Map<string, Span>): boolean {
     const [prefix, name] = SETTING.exec(line.value) ?? [];
     if (prefix === undefined || name === undefined) return false;
     const key = name.toLowerCase();
@@ -160,10 +171,10 @@ export class Descriptor {
       at: line.at + prefix.length + quote.length,
       value: value ?? rest.split(/[ \t]#/, 1)[0]?.trimEnd() ?? '',
     };
-    const earlier = this.settings.get(key);
+    const earlier = settings.get(key);
     if (earlier && UNIQUE_KEYS.includes(key))
       throw this.invalidLine(line, `gives ${name} a second time`);
-    if (!earlier) this.settings.set(key, span);
+    if (!earlier) settings.set(key, span);
     return true;
   }
 
