@@ -42,12 +42,23 @@ function sharedPrefix(a: string, b: string): number {
   return length;
 }
 
-/** The images in some folders, other than `image`. */
-export function* neighboursOf(image: Located, places: readonly Place[]): Generator<Neighbour> {
+const PART_NAME = /-([sf]\d+|flat|delta|sesparse|ctk)\.vmdk$/i;
+
+/** The images in some folders, other than `image` and those of its `parts` that are named as such. */
+export function* neighboursOf(
+  image: Located,
+  places: readonly Place[],
+  parts: readonly string[] = [],
+): Generator<Neighbour> {
   const ownName = basename(image.path);
+  const ownParts = new Set(parts);
+  const namesOfOthers = (place: Place): string[] =>
+    place
+      .names()
+      .filter((name) => !(place === places[0] && ownParts.has(name) && PART_NAME.test(name)));
   const ranked = places.flatMap((place) =>
-    place.names().map((name) => {
-      const isPart = /-([sf]\d+|flat|delta|sesparse|ctk)\.vmdk$/i.test(name);
+    namesOfOthers(place).map((name) => {
+      const isPart = PART_NAME.test(name);
       const isEntry = FORMATS.some(({ entryFile }) => entryFile === name);
       const tier = isEntry ? 3 : isPart ? 0 : formatByExtension(name) ? 2 : 1;
       return { place, name, rank: tier * 1000 + sharedPrefix(name, ownName) };
@@ -102,7 +113,7 @@ function isChild(child: Neighbour, parent: Described): boolean {
 export function descendantsOf(image: Described, except?: string): Neighbour[] {
   const folders = image.entry.places.flatMap((place) => [place, place.folder('Snapshots')]);
   const remaining = new Set(
-    [...neighboursOf(image, folders)].filter(
+    [...neighboursOf(image, folders, image.description.parts)].filter(
       ({ description, realPath }) => description.parent && realPath !== except,
     ),
   );
