@@ -28,6 +28,11 @@ export class JoinedDriver implements Driver {
   append(driver: Driver): void {
     this.parts.push({ driver, guestStart: this.size });
     this.size += driver.size;
+    this.fitUnits(driver);
+  }
+
+  /** Call again for a part that learns its units only when it is first used. */
+  fitUnits(driver: Driver): void {
     this.clusterBytes = Math.max(this.clusterBytes, driver.clusterBytes);
     this.granuleBytes = Math.max(this.granuleBytes, driver.granuleBytes);
   }

@@ -1,12 +1,14 @@
 import * as fs from 'node:fs';
+import { basename, dirname } from 'node:path';
 import { errnoOf } from '../errors.js';
-import { PooledIo, type DescriptorPool } from './descriptor-pool.js';
+import { PooledIo, type DescriptorPool, type PooledFile } from './descriptor-pool.js';
 import { closeDescriptor, DescriptorIo, type FileIo, type OpenDescriptor } from './file-io.js';
 import { onHost } from './host-error.js';
 import { HostFile } from './host-file.js';
 import { ImageLock } from './locks.js';
 import { hostPath } from './paths.js';
 import type { PinnedPath } from './pinned-path.js';
+import type { Sighting } from './sighting.js';
 
 /** Stands between a `HostFile` and the system, to record writes or inject faults. */
 export type IoWrapper = (io: FileIo, path: string) => FileIo;
@@ -23,15 +25,47 @@ export interface OpenFileOptions {
 
 export function openHostFile(pinned: PinnedPath, options: OpenFileOptions): HostFile {
   const { path, realPath } = pinned;
-  const { writable, pool, wrapIo } = options;
-  const open = (target: PinnedPath): OpenDescriptor => openLocked(target, options);
+  const { pool } = options;
   const keptOpen = ({ descriptor, lock }: OpenDescriptor): FileIo =>
     new DescriptorIo(descriptor, lock);
-  const io = pool ? new PooledIo(pinned, pool, open) : keptOpen(open(pinned));
+  const place = { folder: dirname(realPath), name: basename(realPath) };
+  const io = pool
+    ? new PooledIo(pooledFile(path, place, pool, options), pool, { pinned })
+    : keptOpen(openLocked(pinned, options));
+  return hostFileOn(io, pinned, pinned.stats.isFile(), options);
+}
+
+/** A file that is opened and locked when it is first used. That fails if it is no longer as seen. */
+export function openSighted(
+  located: Pick<PinnedPath, 'path' | 'realPath'>,
+  seen: Sighting,
+  pool: DescriptorPool,
+  options: OpenFileOptions,
+): HostFile {
+  const io = new PooledIo(pooledFile(located.path, seen, pool, options), pool, { seen });
+  return hostFileOn(io, located, true, options);
+}
+
+function pooledFile(
+  path: string,
+  { folder, name }: Pick<Sighting, 'folder' | 'name'>,
+  pool: DescriptorPool,
+  options: OpenFileOptions,
+): PooledFile {
+  const open = (pinned: PinnedPath): OpenDescriptor => openLocked(pinned, options);
+  return { path, folder: pool.hold(folder), name, shared: options.lock === 'share', open };
+}
+
+function hostFileOn(
+  io: FileIo,
+  { path, realPath }: Pick<PinnedPath, 'path' | 'realPath'>,
+  regular: boolean,
+  options: OpenFileOptions,
+): HostFile {
   try {
-    return new HostFile(path, wrapIo?.(io, realPath) ?? io, {
-      writable,
-      regular: pinned.stats.isFile(),
+    return new HostFile(path, options.wrapIo?.(io, realPath) ?? io, {
+      writable: options.writable,
+      regular,
       shared: options.lock === 'share',
       inherited: true,
     });

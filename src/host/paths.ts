@@ -4,7 +4,7 @@ import { isUtf8Name, nameFromBytes, nameToBytes } from '../file-names.js';
 
 // Node turns bytes that are not UTF-8 into U+FFFD, and so loses the file. These keep them.
 
-const MOST_NAMES = 100_000;
+export const MOST_NAMES = 100_000;
 
 /** The result of `look`, or undefined if the thing looked at is gone or hidden from us. */
 export function ifPresent<Result>(look: () => Result): Result | undefined {

@@ -18,19 +18,20 @@ export class PinnedPath {
   readonly stats: fs.BigIntStats;
   private readonly pin: number | undefined;
 
-  /** `route` is another way to the same file, where `path` is only for messages. */
+  /** `route` is another way to the file, and does not end in a link. `path` is then for messages. */
   constructor(
     readonly path: string,
-    route = path,
+    route?: string,
   ) {
     if (path.includes('\0')) throw fileError('not-found', path, 'no file can have this name.');
+    const [way, flags] = route === undefined ? [path, O_PATH] : [route, O_PATH | O_NOFOLLOW];
     const pin = canPin
-      ? onHost(path, 'open it', () => fs.openSync(hostPath(route), O_PATH))
+      ? onHost(path, 'open it', () => fs.openSync(hostPath(way), flags))
       : undefined;
     this.pin = pin;
     [this.realPath, this.stats] = onHost(path, 'open it', () =>
       pin === undefined
-        ? [realPathOf(route), fs.statSync(hostPath(route), { bigint: true })]
+        ? [realPathOf(way), fs.statSync(hostPath(way), { bigint: true })]
         : [readLink(`/proc/self/fd/${pin}`), fs.fstatSync(pin, { bigint: true })],
     );
   }
@@ -65,13 +66,17 @@ export class PinnedPath {
 }
 
 export function identityOf(stats: fs.BigIntStats): string {
-  return stats.isBlockDevice() ? `device ${stats.rdev}` : `${stats.dev}:${stats.ino}`;
+  return stats.isBlockDevice() ? `device ${stats.rdev}` : fileIdentityOf(stats);
+}
+
+export function fileIdentityOf({ dev, ino }: Pick<fs.BigIntStats, 'dev' | 'ino'>): string {
+  return `${dev}:${ino}`;
 }
 
 export function withPinned<Result>(
   path: string,
   use: (pinned: PinnedPath) => Result,
-  route = path,
+  route?: string,
 ): Result {
   const pinned = new PinnedPath(path, route);
   try {

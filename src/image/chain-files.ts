@@ -17,7 +17,6 @@ import { DescriptorPool } from '../host/descriptor-pool.js';
 import type { HostFile } from '../host/host-file.js';
 import { isLockedByWriter } from '../host/locks.js';
 import type { OpenFileOptions } from '../host/open-file.js';
-import { shellQuote } from '../printable.js';
 import { candidatesIn, lastComponent, lookedIn } from '../sources/names.js';
 import { glance, type Located, type Source } from '../sources/source.js';
 import { Gate } from './gate.js';
@@ -25,6 +24,7 @@ import { identify, respectOwner, type ImageFile, type Selection } from './image-
 import { Notices } from './notices.js';
 import type { ImageOptions } from './options.js';
 import { sampleOf } from './probe.js';
+import { mayBeVmwareLocked, refuseIfVmwareLocked } from './vmware-lock.js';
 
 /** The files that one chain has open, and what its layers share. */
 export class ChainFiles {
@@ -72,11 +72,11 @@ export class ChainFiles {
   }
 
   /** Throws `read-only` if it cannot be written. */
-  private add(source: Source, writable: boolean, partOf?: ImageFile): HostFile {
+  private add(source: Source, writable: boolean, partOf?: ImageFile, isSighted = false): HostFile {
     if (writable) {
       const reason = source.whyNotWritable();
       if (reason) throw cannotWrite(source, reason);
-      refuseIfVmwareLocked(source);
+      if (!isSighted) refuseIfVmwareLocked(source);
     }
     const file = openLocked(source, {
       writable,
@@ -106,6 +106,7 @@ export class ChainFiles {
       tableCache: this.tableCache,
       keys: this.options.keys,
       salvage: this.options.salvage,
+      mayDefer: this.options.deferParts && !this.options.salvage,
       hasNeighbour: (name) => image.source.places.some((place) => place.find(name)),
       openPart: (name, options = {}) => this.openPart(image, name, options),
       notice: (...words) => this.notice(...words),
@@ -114,6 +115,7 @@ export class ChainFiles {
   }
 
   syncAll(): void {
+    this.pool.syncPutOff();
     for (const { file } of this.open.values()) file.sync();
   }
 
@@ -132,6 +134,9 @@ export class ChainFiles {
 
   private openPart(image: ImageFile, name: string, options: PartOptions): HostFile {
     const { places } = image.source;
+    const sighted = options.deferred ? places[0].sight?.(name) : undefined;
+    if (sighted && !(image.file.writable && mayBeVmwareLocked(places[0], name)))
+      return this.admitPart(image, sighted, options, true);
     const [found] = candidatesIn(places, name);
     if (!found)
       throw fileError(
@@ -149,14 +154,19 @@ export class ChainFiles {
     return this.admitPart(image, found.source(), options);
   }
 
-  private admitPart(image: ImageFile, target: Source, options: PartOptions): HostFile {
+  private admitPart(
+    image: ImageFile,
+    target: Source,
+    options: PartOptions,
+    isSighted = false,
+  ): HostFile {
     const hasHeader = (): boolean => options.hasHeader?.(glance(target, sampleOf)) ?? false;
     this.gate.admit({ from: image, role: 'part', target, hasHeader });
     const writable = image.file.writable && !options.readOnly;
     const known = this.open.get(target.identity);
     if (!known) {
       image.origins.add(target.origin);
-      return this.add(target, writable, image);
+      return this.add(target, writable, image, isSighted);
     }
     // Layers may share a file that none of them writes, such as a flat extent.
     const sharable =
@@ -192,22 +202,6 @@ function openLocked(source: Source, options: OpenFileOptions): HostFile {
     const readAnyway = say`To read it while it changes, use ${add('forceShare')}.`;
     throw withRemedies(error, isLockedByWriter(error) ? readAnyway : USE_READ_ONLY);
   }
-}
-
-function refuseIfVmwareLocked({ path, realPath, places }: Source): void {
-  const lock = [basename(path), realPath]
-    .map((name) => places[0].find(`${name}.lck`))
-    .find(Boolean);
-  if (lock === undefined) return;
-  throw fileError(
-    'in-use',
-    path,
-    `VMware's lock ${lock} lies beside it, so its VM may be running.`,
-    'Shut the VM down first.',
-    USE_READ_ONLY,
-    USE_OVERLAY,
-    `If it is not running, remove the lock: rm -r ${shellQuote(lock)}`,
-  );
 }
 
 /** For reading an image on its own, which then can have no parts. */

@@ -82,7 +82,7 @@ export class Image extends ClearFilter {
 /** Opens an image with its parents. Where it cannot be written, it is read-only, with a notice. */
 export function openImage(path: string, asked: ImageOptions = {}): Image {
   // Falling back to read-only opens the files a second time.
-  const options = { ...asked, notices: new Notices(asked) };
+  const options = { deferParts: true, ...asked, notices: new Notices(asked) };
   vetCombination(options);
   if (options.overlay !== undefined || options.ephemeral) return openUnderOverlay(path, options);
   const { readOnly, forceShare, ignoreParentId, snapshot } = options;

@@ -32,6 +32,8 @@ export interface ImageOptions {
   readonly with?: readonly string[];
   readonly sectorSize?: number;
   readonly salvage?: boolean;
+  /** Lets an image of very many files open them as they are used. Not for changing its structure. */
+  readonly deferParts?: boolean;
   /** Only for imgmount's own processes: a library starts no threads in its caller's. */
   readonly helperThreads?: boolean;
   /** Which remedies notices may name. */

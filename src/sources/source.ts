@@ -52,6 +52,12 @@ export interface Place {
   find(path: string): string | undefined;
   /** Throws, with the reason, if nothing is there. */
   at(path: string): Source;
+  /**
+   * A cheap `at` for one of very many files; undefined unless `name` is a regular file directly in
+   * here, and no link. Its version stays that of this moment. In a pool it is opened only when it
+   * is first used, which fails if it has changed by then.
+   */
+  sight?(name: string): Source | undefined;
   folder(path: string): Place;
   /** The error for something that should be here. */
   missing(what: string): Error;

@@ -19,7 +19,7 @@ export function describeImage(path: string, options: ImageOptions = {}): ImageIn
   const warnings: string[] = [];
   return withTop(
     path,
-    { ...options, onNotice: (message) => warnings.push(message) },
+    { ...options, deferParts: true, onNotice: (message) => warnings.push(message) },
     'read',
     (files, top) => {
       noticeIfParent(files, top);

@@ -29,6 +29,8 @@ export interface PartOptions {
   /** Recognises the part's header. Without one, it is followed only directly beside the image. */
   readonly hasHeader?: (sample: Sample) => boolean;
   readonly readOnly?: boolean;
+  /** Found and vetted now, but opened and locked when first used. Only under `mayDefer`. */
+  readonly deferred?: boolean;
 }
 
 export interface OpenContext {
@@ -43,6 +45,8 @@ export interface OpenContext {
   readonly keepId?: boolean;
   /** The user wants what can still be read, even of a cut-off stream or without some extents. */
   readonly salvage?: boolean;
+  /** The layer is only read and written, so very many parts may wait until they are used. */
+  readonly mayDefer?: boolean;
   /** For an encrypted image. Without it, or if no key fits, opening fails. */
   readonly keys?: Keychain;
   /** Whether a file of this name lies beside the image. */

@@ -2,11 +2,13 @@ import { USE_OVERLAY } from '../../advice.js';
 import type { Driver } from '../../disk/driver.js';
 import { FlatDriver } from '../../disk/flat-driver.js';
 import { causeOf, corrupt, fileError, hasCode, ImgmountError } from '../../errors.js';
+import { MOST_OPEN_PARTS } from '../../host/descriptor-pool.js';
 import type { HostFile } from '../../host/host-file.js';
 import { SECTOR } from '../../units.js';
 import type { OpenContext, PartOptions } from '../contract/format.js';
 import { LostExtent, NoAccessExtent, ZeroExtent } from './closed-extent.js';
 import { COWD } from './cowd-header.js';
+import { DeferredExtent } from './deferred-extent.js';
 import { FLAT_TYPES, isFlat, isNamedAsSparse, type ExtentLine } from './descriptor.js';
 import { refuseEncrypted, sectorBytesOf, signedType, type DiskFile } from './disk-file.js';
 import {
@@ -70,13 +72,20 @@ export class ExtentOpener {
     this.written = new Set(lines.map(({ names }) => names[0]));
   }
 
-  /** Opens every extent. One that is damaged costs only its own part of a disk that is read. */
-  openAll(): Extent[] {
+  /**
+   * Opens every extent. One that is damaged costs only its own part of a disk that is read.
+   * Of more than can be open at once, most are only found and vetted, and `onLoad` hears of each
+   * before it is first used.
+   */
+  openAll(onLoad: (extent: Extent) => void): Extent[] {
     const { disk, context } = this;
     const errors: ImgmountError[] = [];
-    const extents = disk.extents.map((line) => {
+    const defers = context.mayDefer && disk.extents.length > MOST_OPEN_PARTS;
+    const extents = disk.extents.map((line, index) => {
+      // The ends are opened: their locks show a writer that came through another descriptor.
+      const isEnd = index === 0 || index === disk.extents.length - 1;
       try {
-        return this.open(line);
+        return defers && !isEnd ? this.defer(line, onLoad) : this.open(line);
       } catch (error) {
         const isMissing = context.salvage && hasCode(error, 'not-found');
         if (!(error instanceof ImgmountError)) throw error;
@@ -100,7 +109,26 @@ export class ExtentOpener {
       return { line, file: undefined, driver: new NoAccessExtent(path, line.size) };
     if (line.type === 'ZERO')
       return { line, file: undefined, driver: new ZeroExtent(path, line.size) };
-    const file = this.disk.header ? this.disk.file : this.openFile(line);
+    return this.load(line, this.disk.header ? this.disk.file : this.openFile(line));
+  }
+
+  private defer(line: ExtentLine, onLoad: (extent: Extent) => void): Extent {
+    if (line.access === 'NOACCESS' || line.type === 'ZERO') return this.open(line);
+    const file = this.openFile(line, true);
+    // What is wrong at first sight is told now.
+    if (file.size < SECTOR || (line.hostOffset !== 0 && !isFlat(line)))
+      return this.load(line, file);
+    const driver = new DeferredExtent(line.size, () => {
+      // Opened here, where a failure costs one request. In a flush it would end all writing.
+      file.descriptor();
+      const extent = this.load(line, file);
+      onLoad(extent);
+      return extent.driver;
+    });
+    return { line, file, driver };
+  }
+
+  private load(line: ExtentLine, file: HostFile): Extent {
     if (isFlat(line)) {
       this.refuseIfSparse(file, line);
       return { line, file, driver: new FlatDriver(file, line.size, line.hostOffset) };
@@ -145,8 +173,9 @@ export class ExtentOpener {
     };
   }
 
-  private openFile(line: ExtentLine): HostFile {
+  private openFile(line: ExtentLine, deferred = false): HostFile {
     const options: PartOptions = {
+      deferred,
       readOnly: !this.written.has(line.names[0]),
       hasHeader: isFlat(line) ? undefined : ({ head }) => signedType(head) === line.type,
     };

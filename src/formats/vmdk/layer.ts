@@ -8,6 +8,7 @@ import type { HostFile } from '../../host/host-file.js';
 import type { OpenContext } from '../contract/format.js';
 import type { Layer, NewParent, ResizeFiles, Resizing } from '../contract/layer.js';
 import { ClosedExtent, ReadOnlyExtent } from './closed-extent.js';
+import { DeferredExtent } from './deferred-extent.js';
 import { renewContentId } from './descriptor-edit.js';
 import type { Descriptor } from './descriptor.js';
 import { readDiskFile } from './disk-file.js';
@@ -18,22 +19,19 @@ import { SparseExtent } from './sparse-extent.js';
 
 /** One VMDK: its extents, end to end. */
 export class VmdkLayer implements Layer {
-  readonly clusterBytes: number;
-  readonly granuleBytes: number;
   /** Only where every byte can be made to show the parent again. */
   readonly empty: (() => void) | undefined;
   private readonly extents: Extent[];
   private driver: Driver;
+  private isWriting = false;
 
   constructor(
     private file: HostFile,
     private readonly context: OpenContext,
   ) {
     const disk = readDiskFile(file);
-    this.extents = new ExtentOpener(disk, context).openAll();
+    this.extents = new ExtentOpener(disk, context).openAll((extent) => this.takeOn(extent));
     this.driver = this.joined();
-    this.clusterBytes = this.driver.clusterBytes;
-    this.granuleBytes = this.driver.granuleBytes;
     if (this.sparse.length === this.extents.length)
       this.empty = () => this.sparse.forEach((extent) => extent.empty());
     if (context.writable) this.vetWriting(disk.descriptor);
@@ -41,6 +39,14 @@ export class VmdkLayer implements Layer {
 
   get size(): number {
     return this.driver.size;
+  }
+
+  get clusterBytes(): number {
+    return this.driver.clusterBytes;
+  }
+
+  get granuleBytes(): number {
+    return this.driver.granuleBytes;
   }
 
   map(guestOffset: number, length: number): Run {
@@ -56,8 +62,8 @@ export class VmdkLayer implements Layer {
   }
 
   startWriting(): void {
-    // Other readers would miss a write into a grain that only a redundant table shows so far.
-    for (const extent of this.sparse) if (extent.geometry.unclean) extent.beginWriting();
+    this.sparse.forEach(bringInStep);
+    this.isWriting = true;
   }
 
   startChanging(): void {
@@ -69,7 +75,12 @@ export class VmdkLayer implements Layer {
     this.driver.sync();
   }
 
+  markCorrupt(): void {
+    this.isWriting = false;
+  }
+
   finishWriting(): void {
+    this.isWriting = false;
     runAll(this.sparse.map((extent) => () => extent.finishWriting()));
   }
 
@@ -101,9 +112,14 @@ export class VmdkLayer implements Layer {
   }
 
   private get sparse(): SparseExtent[] {
-    return this.extents.flatMap(({ line, driver }) =>
-      line.access === 'RW' && driver instanceof SparseExtent ? driver : [],
-    );
+    return this.extents.map(writableSparse).filter((extent) => extent !== undefined);
+  }
+
+  /** Does for a deferred extent what has been done for the others so far. */
+  private takeOn(extent: Extent): void {
+    const sparse = writableSparse(extent);
+    if (sparse && this.isWriting) bringInStep(sparse);
+    if (this.driver instanceof JoinedDriver) this.driver.fitUnits(extent.driver);
   }
 
   private joined(): Driver {
@@ -147,4 +163,14 @@ export class VmdkLayer implements Layer {
       );
     }
   }
+}
+
+function writableSparse({ line, driver }: Extent): SparseExtent | undefined {
+  const loaded = driver instanceof DeferredExtent ? driver.loaded : driver;
+  return line.access === 'RW' && loaded instanceof SparseExtent ? loaded : undefined;
+}
+
+/** Other readers would miss a write into a grain that only a redundant table shows so far. */
+function bringInStep(extent: SparseExtent): void {
+  if (extent.geometry.unclean) extent.beginWriting();
 }

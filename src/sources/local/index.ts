@@ -7,7 +7,9 @@ import { HostFile } from '../../host/host-file.js';
 import { openHostFile, syncTimes, type OpenFileOptions } from '../../host/open-file.js';
 import { hostPath, ifPresent, namesIn, realPathOf } from '../../host/paths.js';
 import { withPinned } from '../../host/pinned-path.js';
+import { sight, type Sighting } from '../../host/sighting.js';
 import type { Place, Source, SourceKind, Version } from '../source.js';
+import { SightedSource, type SightedIn } from './sighted.js';
 
 export const local: SourceKind = { at: (address) => new LocalSource(address) };
 
@@ -55,17 +57,10 @@ class LocalSource implements Source {
     syncTimes(this.path);
   }
 
-  /** Root may write anything, but a file without write bits was protected on purpose. */
   whyNotWritable(): string | undefined {
     const stats = this.stats();
-    if ((stats.mode & 0o222n) === 0n) return 'the file is write-protected.';
-    try {
-      fs.accessSync(hostPath(this.path), fs.constants.W_OK);
-    } catch (error) {
-      return errnoOf(error) === 'EROFS'
-        ? 'it is on a read-only filesystem.'
-        : 'you have no permission to write it.';
-    }
+    const reason = whyForbidden(this.path, Number(stats.mode));
+    if (reason) return reason;
     return this.kind === 'device' && isReadOnlyDevice(stats)
       ? 'the device is read-only.'
       : undefined;
@@ -87,10 +82,25 @@ class LocalSource implements Source {
   }
 }
 
-class LocalFolder implements Place {
+/** Root may write anything, but a file without write bits was protected on purpose. */
+function whyForbidden(path: string, mode: number): string | undefined {
+  if ((mode & 0o222) === 0) return 'the file is write-protected.';
+  try {
+    fs.accessSync(hostPath(path), fs.constants.W_OK);
+    return undefined;
+  } catch (error) {
+    return errnoOf(error) === 'EROFS'
+      ? 'it is on a read-only filesystem.'
+      : 'you have no permission to write it.';
+  }
+}
+
+class LocalFolder implements SightedIn {
   readonly isSealed = false;
   readonly isComplete = true;
   private listing: readonly string[] | undefined;
+  private resolved: { realPath: string | undefined; prefix: string } | undefined;
+  private lastWritable: Sighting | undefined;
 
   constructor(readonly path: string) {}
 
@@ -101,7 +111,7 @@ class LocalFolder implements Place {
   /** A file that we may not look at counts, so that the error names the real cause. */
   find(path: string): string | undefined {
     try {
-      fs.statSync(hostPath(this.within(path)));
+      if (!fs.statSync(hostPath(this.within(path)), { throwIfNoEntry: false })) return undefined;
     } catch (error) {
       if (errnoOf(error) !== 'EACCES') return undefined;
     }
@@ -110,6 +120,26 @@ class LocalFolder implements Place {
 
   at(path: string): Source {
     return new LocalSource(this.within(path));
+  }
+
+  sight(name: string): Source | undefined {
+    const { realPath, prefix } = (this.resolved ??= {
+      realPath: ifPresent(() => realPathOf(this.path)),
+      prefix: this.within('-').slice(0, -1),
+    });
+    const sighting = realPath && !name.includes('/') ? sight(realPath, name) : undefined;
+    return sighting && new SightedSource(prefix + name, this, sighting);
+  }
+
+  /** The host is asked once for a run of files that have the same owner and mode. */
+  whyNotWritable(path: string, sighting: Sighting): string | undefined {
+    const { dev, uid, gid, mode } = sighting;
+    const last = this.lastWritable;
+    if (last?.dev === dev && last.uid === uid && last.gid === gid && last.mode === mode)
+      return undefined;
+    const reason = whyForbidden(path, mode);
+    if (!reason) this.lastWritable = sighting;
+    return reason;
   }
 
   folder(path: string): Place {
