@@ -97,9 +97,14 @@ describe.skipIf(lacksRoot)("the host's filesystem (needs root)", () => {
     },
   );
 
-  test.each(['overlayfs', 'exfat'])(
-    'on %s, an extent is known again although its inode number has changed',
-    async (kind) => {
+  test.each([
+    ['overlayfs', 'closed again'],
+    ['overlayfs', 'never opened'],
+    ['exfat', 'closed again'],
+    ['exfat', 'never opened'],
+  ])(
+    'on %s, an extent that was %s is known although its inode number has changed',
+    async (kind, state) => {
       const { host } = hostFilesystem(kind);
       const names = Array.from({ length: 520 }, (_, index) => `piece${index}`);
       for (const name of names) fs.writeFileSync(join(host, name), Buffer.alloc(512));
@@ -110,23 +115,24 @@ describe.skipIf(lacksRoot)("the host's filesystem (needs root)", () => {
       );
       const error = thrownBy(() =>
         withImage(path, {}, (disk) => {
-          const { ino } = fs.statSync(join(host, 'piece0'));
+          if (state === 'closed again') disk.read(Buffer.alloc(disk.size), 0, disk.size, 0);
+          const { ino } = fs.statSync(join(host, 'piece1'));
           // What the filesystem does by itself once the kernel has forgotten the file.
           run(
             'sh',
             [
               '-ec',
-              'cp -p piece0 new; mv new piece0; echo more >> piece1; cp piece1 new; mv new piece1',
+              'cp -p piece1 new; mv new piece1; echo more >> piece2; cp piece2 new; mv new piece2',
             ],
             { cwd: host },
           );
-          expect(fs.statSync(join(host, 'piece0')).ino).not.toBe(ino);
-          writeBytes(disk, 0, DATA.subarray(0, 512));
+          expect(fs.statSync(join(host, 'piece1')).ino).not.toBe(ino);
           writeBytes(disk, 512, DATA.subarray(0, 512));
+          writeBytes(disk, 1024, DATA.subarray(0, 512));
         }),
       );
-      expect(error.message).toContain('piece1: it was replaced');
-      expect(fs.readFileSync(join(host, 'piece0'))[0]).toBe(7);
+      expect(error.message).toContain('piece2: it was replaced');
+      expect(fs.readFileSync(join(host, 'piece1'))[0]).toBe(7);
     },
   );
 
