@@ -161,3 +161,8 @@ export function prepareCache(name, warm) {
   if (warm) run('dd', `if=${name}`, 'of=/dev/null', 'bs=1M');
   warmed.set(name, warm ? mtimeMs : undefined);
 }
+
+/** A virtual machine may give its free memory back, and whoever then touches it first runs at half speed. */
+export function touchFreeMemory() {
+  run('dd', 'if=/dev/zero', 'of=/dev/null', 'bs=1G', 'count=1');
+}

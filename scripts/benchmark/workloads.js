@@ -1,7 +1,7 @@
 import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { imgmount, limit, qemu, withMount } from './contenders.js';
-import { image, prepareCache } from './images.js';
+import { image, prepareCache, touchFreeMemory } from './images.js';
 import { median, MiB, printHeading, printRow, ROOT, rounded, run, secondsFor } from './shell.js';
 
 /** Returns fio's rate in `unit`. Its time includes a final fsync. */
@@ -136,9 +136,10 @@ async function measureRow(workload, { contenders, rounds, seconds }) {
       const path = image(name === 'limit' ? workload.limit : workload.imageName);
       prepareCache(workload.warm ?? path, !workload.cold);
       samples[name].push(
-        await withMount(CONTENDERS[name], path, workload, ({ raw }) =>
-          workload.measure(raw, seconds),
-        ),
+        await withMount(CONTENDERS[name], path, workload, ({ raw }) => {
+          touchFreeMemory();
+          return workload.measure(raw, seconds);
+        }),
       );
     }
   }
