@@ -1,7 +1,6 @@
 import { constants } from 'node:fs';
 import type { FuseDevice } from '../../host/fuse-device.js';
 import { addressOf } from '../../host/libc.js';
-import type { SplicePipe } from '../../host/splice-pipe.js';
 import { KiB } from '../../units.js';
 import {
   IN_HEADER,
@@ -105,21 +104,13 @@ export class Channel implements Ticket {
 
   /** Queues a reply whose body is at `bodyAt` already. */
   reply(ticket: Ticket, bodyBytes: number, errno = 0): void {
-    this.putHeader(ticket, bodyBytes, errno);
+    const { out, end } = this;
+    out.setUint32(end + OUT.length, OUT_HEADER.bytes + bodyBytes, true);
+    out.setInt32(end + OUT.error, -errno, true);
+    out.setInt32(end + OUT.uniqueLow, ticket.uniqueLow, true);
+    out.setInt32(end + OUT.uniqueHigh, ticket.uniqueHigh, true);
     this.end = this.bodyAt + bodyBytes;
     if (++this.unsent >= MOST_UNSENT || this.end > OUTBOX_BYTES) this.sendReplies();
-  }
-
-  /** Starts the current request's reply in a pipe, to which the caller adds the body. */
-  startSplice(pipe: SplicePipe, bodyBytes: number): void {
-    this.sendReplies();
-    this.putHeader(this, bodyBytes, 0);
-    pipe.addBytes(this.replies, OUT_HEADER.bytes);
-  }
-
-  /** After false, a plain reply is right: the kernel drops one for a request that it has ended. */
-  finishSplice(pipe: SplicePipe): boolean {
-    return pipe.sendTo(this.device.descriptor);
   }
 
   replyWritten(ticket: Ticket, count: number): void {
@@ -144,13 +135,5 @@ export class Channel implements Ticket {
       this.device.send(this.repliesAddress + at, length);
       at += length;
     }
-  }
-
-  private putHeader(ticket: Ticket, bodyBytes: number, errno: number): void {
-    const { out, end } = this;
-    out.setUint32(end + OUT.length, OUT_HEADER.bytes + bodyBytes, true);
-    out.setInt32(end + OUT.error, -errno, true);
-    out.setInt32(end + OUT.uniqueLow, ticket.uniqueLow, true);
-    out.setInt32(end + OUT.uniqueHigh, ticket.uniqueHigh, true);
   }
 }

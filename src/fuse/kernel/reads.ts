@@ -1,7 +1,6 @@
 import { CachedReader } from '../../host/cached-read.js';
 import { failureErrno, type RawFile, type Share } from '../raw-files.js';
 import { type Channel, type Ticket } from './channel.js';
-import { SplicedReads } from './spliced-reads.js';
 
 const DEEPEST_QUEUE = 64;
 
@@ -18,7 +17,6 @@ interface ColdRead extends Ticket {
 export class Reads {
   private readonly cold: ColdRead[] = [];
   private readonly cached: CachedReader;
-  private readonly spliced: SplicedReads;
   private passedOver = 0;
 
   constructor(
@@ -26,14 +24,12 @@ export class Reads {
     private readonly channel: Channel,
   ) {
     this.cached = new CachedReader(channel.replies);
-    this.spliced = new SplicedReads(channel, this.cached);
   }
 
   handle(file: RawFile): void {
     const { channel } = this;
     const { offset } = channel;
     const count = file.clip(offset, channel.size);
-    if (this.spliced.answer(file.disk, offset, count)) return;
     const outcome = this.answerIfCached(channel, file, offset, count);
     if (outcome === 'unable') this.answer(channel, file, offset, count);
     else if (outcome === 'started')
