@@ -3,8 +3,11 @@ import { KiB } from '../units.js';
 import type { Driver } from './driver.js';
 
 const CELL_BYTES = 64 * KiB;
-/** Cells that are this many apart share a slot, which makes 64 GiB fit at once. */
-const SLOTS = 2 ** 20;
+/** Cells are looked up in groups, as a layer maps a long run about as fast as a short one. */
+const GROUP_CELLS = 64;
+const GROUP_BYTES = GROUP_CELLS * CELL_BYTES;
+/** Groups that are this many apart share a slot, which makes 64 GiB fit at once. */
+const SLOTS = 2 ** 14;
 const MOST_SKIPPED = 0xff;
 
 /**
@@ -12,22 +15,27 @@ const MOST_SKIPPED = 0xff;
  * through a deep chain asks one parent, not each. The parents must not change.
  */
 export class Shortcuts {
-  /** For each slot: one more than the cell's number divided by `SLOTS`, or 0 if it is unused. */
-  private readonly tags = new Uint32Array(SLOTS);
-  private readonly counts = new Uint8Array(SLOTS);
+  /** For each slot: one more than the number of its group, or 0 if it is unused. */
+  private readonly groups = new Float64Array(SLOTS);
+  private readonly counts = new Uint8Array(SLOTS * GROUP_CELLS);
 
   constructor(private readonly parents: readonly Driver[]) {}
 
   /** How many parents can be skipped at `guestOffset`. */
   skipAt(guestOffset: number): number {
-    const cell = Math.floor(guestOffset / CELL_BYTES);
-    const slot = cell % SLOTS;
-    const tag = Math.floor(cell / SLOTS) + 1;
-    if (this.tags[slot] !== tag) {
-      this.counts[slot] = this.countEmpty(cell * CELL_BYTES);
-      this.tags[slot] = tag;
+    const group = Math.floor(guestOffset / GROUP_BYTES);
+    const slot = group % SLOTS;
+    const first = slot * GROUP_CELLS;
+    if (this.groups[slot] !== group + 1) {
+      this.groups[slot] = group + 1;
+      this.countEmpty(
+        group * GROUP_BYTES,
+        this.counts.subarray(first, first + GROUP_CELLS).fill(0),
+      );
     }
-    return this.counts[slot] as number;
+    return this.counts[
+      first + Math.floor((guestOffset - group * GROUP_BYTES) / CELL_BYTES)
+    ] as number;
   }
 
   /** For how much of a range that many can be skipped. */
@@ -37,21 +45,24 @@ export class Shortcuts {
     return Math.min(end - guestOffset, length);
   }
 
-  private countEmpty(guestOffset: number): number {
+  private countEmpty(groupStart: number, counts: Uint8Array): void {
     const most = Math.min(this.parents.length - 1, MOST_SKIPPED);
-    let count = 0;
     try {
-      for (; count < most; count++) {
-        const parent = this.parents[count] as Driver;
-        // A parent that ends here hides what lies beneath it, so it must be asked.
-        if (guestOffset + CELL_BYTES > parent.size) break;
-        const { kind, length } = parent.map(guestOffset, CELL_BYTES);
-        if (kind !== 'absent' || length < CELL_BYTES) break;
+      for (let depth = 0; depth < most && counts.includes(depth); depth++) {
+        const parent = this.parents[depth] as Driver;
+        // Where a parent has ended, it hides what lies beneath it, so it must be asked.
+        const end = Math.min(GROUP_BYTES, parent.size - groupStart);
+        for (let at = 0; at < end;) {
+          const { kind, length } = parent.map(groupStart + at, end - at);
+          const cellsEnd = kind === 'absent' ? Math.floor((at + length) / CELL_BYTES) : 0;
+          for (let cell = Math.ceil(at / CELL_BYTES); cell < cellsEnd; cell++)
+            if (counts[cell] === depth) counts[cell] = depth + 1;
+          at += length;
+        }
       }
     } catch (error) {
-      // The read that reaches the damage reports it.
+      // The counts so far are right, and the read that reaches the damage reports it.
       if (!(error instanceof ImgmountError)) throw error;
     }
-    return count;
   }
 }

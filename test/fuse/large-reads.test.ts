@@ -7,7 +7,7 @@ import { tempFolder } from '../support/files.js';
 import { emptyFile } from '../support/guest-disk.js';
 import { lacksRoot, mountImage, onFile, sha1 } from '../support/mounts.js';
 
-describe.skipIf(lacksRoot)('large reads from the page cache (needs root)', () => {
+describe.skipIf(lacksRoot)('large reads (needs root)', () => {
   test('are right across the files of a chain, at any alignment', () => {
     const folder = tempFolder();
     const { path, expected } = deepChain(folder);
@@ -22,12 +22,7 @@ describe.skipIf(lacksRoot)('large reads from the page cache (needs root)', () =>
   test('fail where a file in their middle was cut off, and leave nothing for the next read', () => {
     const folder = tempFolder();
     const { path, expected } = deepChain(folder);
-    const { raw } = mountImage(
-      folder,
-      path,
-      '--with',
-      emptyFile(join(folder, 'other.img'), MiB),
-    );
+    const { raw } = mountImage(folder, path, '--with', emptyFile(join(folder, 'other.img'), MiB));
     const [across, elsewhere] = [512 * KiB, 2 * MiB].map((offset) => ({
       kind: 'read',
       offset,
