@@ -47,7 +47,7 @@ describe.skipIf(lacksRoot)('installed, with the checkout gone (needs root to mou
       .map(({ path }) => path)
       .filter(
         (path) =>
-          !/^(bin\/.*\.c?js|dist\/.*\.(c?js|d\.ts|txt)|LICENSE|README\.md|package\.json)$/.test(
+          !/^(bin\/.*\.c?js|dist\/.*\.(c?js|d\.ts|txt|cache)|LICENSE|README\.md|package\.json)$/.test(
             path,
           ),
       );

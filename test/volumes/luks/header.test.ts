@@ -65,7 +65,7 @@ describe('keys', () => {
         'it is encrypted with LUKS, and is locked. Give its passphrase or key with --key-file FILE.',
     });
     expect(problemOf(file, 'hunter2')).toBe(
-      'it is encrypted with LUKS, and no key that was given opens it. Give its passphrase or key with --key-file FILE.',
+      'it is encrypted with LUKS, and no key that was given opens it. Give the right one with --key-file FILE.',
     );
   });
 
