@@ -1,6 +1,6 @@
 import type { ChildProcess } from 'node:child_process';
 import { constants } from 'node:os';
-import { STOP_SIGNALS } from '../daemon/signals.js';
+import { STOP_SIGNALS } from '../host/signals.js';
 import { fileError } from '../errors.js';
 import { isUtf8Name } from '../file-names.js';
 import { isTerminal } from '../host/streams.js';

@@ -1,6 +1,6 @@
 import { Worker } from 'node:worker_threads';
 import { errorOf, type Failure } from '../daemon/messages.js';
-import { STOP_SIGNALS } from '../daemon/signals.js';
+import { STOP_SIGNALS } from '../host/signals.js';
 import { entryPoint } from '../entry-point.js';
 import { isTerminal } from '../host/streams.js';
 import type { TOOLS } from '../tools/index.js';

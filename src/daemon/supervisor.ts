@@ -18,7 +18,7 @@ import {
 } from './messages.js';
 import { saveRecord, stateFolder, tidyUp, type Registered } from './registry.js';
 import { runSession } from './session.js';
-import { STOP_SIGNALS } from './signals.js';
+import { STOP_SIGNALS } from '../host/signals.js';
 
 /**
  * Around a session: keeps the daemon's record, hears signals, and tidies up. Once the mount is

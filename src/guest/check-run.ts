@@ -134,14 +134,18 @@ export class CheckRun {
     // The log does not repeat itself, so for a real repair all of it counts.
     const loggedBefore = this.view === 'real' ? 0 : guest.logged().length;
     options.onProgress(title);
-    const { code, output } = await runWatched(checker.program, [...words, ...external, file], {
-      stop: options.stop,
-      onLine(line, isProgress) {
-        if (isProgress || !checker.progress)
-          options.onProgress(`${title}: ${checker.progress?.(line) ?? line}`);
+    const { code, output, wasInterrupted } = await runWatched(
+      checker.program,
+      [...words, ...external, file],
+      {
+        stop: options.stop,
+        onLine(line, isProgress) {
+          if (isProgress || !checker.progress)
+            options.onProgress(`${title}: ${checker.progress?.(line) ?? line}`);
+        },
       },
-    });
-    if (options.stop.aborted) {
+    );
+    if (wasInterrupted) {
       const state =
         this.view === 'real'
           ? 'Run the command again to finish the repair.'

@@ -2,6 +2,7 @@ import { spawn, spawnSync } from 'node:child_process';
 import * as fs from 'node:fs';
 import { join } from 'node:path';
 import type { Readable } from 'node:stream';
+import { STOP_SIGNALS } from '../host/signals.js';
 import { fileError } from '../errors.js';
 import { ifPresent } from '../host/paths.js';
 import { KiB } from '../units.js';
@@ -22,6 +23,7 @@ export interface Outcome {
 }
 
 const LONGEST_OUTPUT = 256 * KiB;
+const FSCK_CANCELLED = 32;
 const MOUNT_PATIENCE_MS = 300_000;
 
 /** An ordinary user's PATH often lacks the folders of fsck and its kin. */
@@ -68,11 +70,12 @@ export interface Watch {
   readonly stop: AbortSignal;
 }
 
+/** `wasInterrupted` is also set if the program was told to stop by someone else. */
 export function runWatched(
   program: Program,
   words: readonly string[],
   watch: Watch,
-): Promise<Outcome> {
+): Promise<Outcome & { wasInterrupted: boolean }> {
   const child = spawn(required(program), words, {
     env: environment(),
     stdio: ['ignore', 'pipe', 'pipe', 'pipe'],
@@ -88,9 +91,12 @@ export function runWatched(
   }
   return new Promise((resolve) => {
     child.on('error', (error) => (output += error.message));
-    child.on('close', (code) => {
+    child.on('close', (code, signal) => {
       watch.stop.removeEventListener('abort', interrupt);
-      resolve({ code: code === null || code < 0 ? undefined : code, output });
+      // Ctrl-C reaches the program too, and its end may be seen before our own signal is.
+      const wasInterrupted =
+        watch.stop.aborted || code === FSCK_CANCELLED || STOP_SIGNALS.some((one) => one === signal);
+      resolve({ code: code === null || code < 0 ? undefined : code, output, wasInterrupted });
     });
   });
 }

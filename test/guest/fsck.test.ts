@@ -265,6 +265,21 @@ describe.skipIf(lacksRoot)('fsck (making the guests needs root)', () => {
       expect(tryImgmount('fsck', ...args)).toMatchObject({ status: 8, stdout: '' });
   });
 
+  test.each(['kill -INT $$', 'exit 32'])(
+    'a checker that meets Ctrl-C first ends the command as interrupted (%s)',
+    (ending) => {
+      const image = packed(scratch(), 'disk.qcow2', filesystem('ext4', 'root'));
+      const folder = scratch();
+      fs.writeFileSync(join(folder, 'e2fsck'), `#!/bin/sh\n${ending}\n`, { mode: 0o755 });
+      const env = { ...process.env, PATH: `${folder}:${process.env.PATH}` };
+      expect(attempt(process.execPath, [IMGMOUNT, 'fsck', image], { env })).toMatchObject({
+        status: 130,
+        stderr: expect.stringContaining('Nothing was changed'),
+      });
+      expectReleased(image);
+    },
+  );
+
   test('a terminal sees progress, and a signal stops the checker and leaves nothing', async () => {
     const image = packed(scratch(), 'disk.qcow2', filesystem('ext4', 'root'));
     const folder = scratch();

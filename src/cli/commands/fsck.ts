@@ -1,5 +1,5 @@
 import { worded } from '../../advice.js';
-import { STOP_SIGNALS } from '../../daemon/signals.js';
+import { STOP_SIGNALS } from '../../host/signals.js';
 import { FSCK_CODES, type Status, type Verdict } from '../../guest/verdict.js';
 import { isTerminal } from '../../host/streams.js';
 import { printable } from '../../printable.js';
