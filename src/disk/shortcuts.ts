@@ -38,10 +38,10 @@ export class Shortcuts {
     ] as number;
   }
 
-  /** For how much of a range that many can be skipped. */
+  /** For how much of a range just that many can be skipped. */
   reach(guestOffset: number, length: number, skipped: number): number {
     let end = (Math.floor(guestOffset / CELL_BYTES) + 1) * CELL_BYTES;
-    while (end < guestOffset + length && this.skipAt(end) >= skipped) end += CELL_BYTES;
+    while (end < guestOffset + length && this.skipAt(end) === skipped) end += CELL_BYTES;
     return Math.min(end - guestOffset, length);
   }
 

@@ -9,9 +9,22 @@ export const isLinux = process.platform === 'linux';
 
 let loaded: { koffi: typeof Koffi; libc: ReturnType<typeof Koffi.load> } | undefined;
 
+/** koffi's own loader takes seven times as long as its addon, and adds nothing that is used here. */
+function requireKoffi(): typeof Koffi {
+  const require = createRequire(import.meta.url);
+  const { platform, arch } = process;
+  try {
+    return require(
+      `@koromix/koffi-${platform}-${arch}/${platform}_${arch}/koffi.node`,
+    ) as typeof Koffi;
+  } catch {
+    return require('koffi') as typeof Koffi;
+  }
+}
+
 function load(): NonNullable<typeof loaded> {
   if (!loaded) {
-    const koffi = createRequire(import.meta.url)('koffi') as typeof Koffi;
+    const koffi = requireKoffi();
     loaded = { koffi, libc: koffi.load(null) };
   }
   return loaded;
