@@ -32,6 +32,8 @@ export class ChainFiles {
   readonly gate: Gate;
   private readonly pool = new DescriptorPool();
   private readonly open = new Map<string, { file: HostFile; partOf?: ImageFile }>();
+  /** What lies between a named file and the image in it, such as the tar of a tar.gz. */
+  private readonly between: HostFile[] = [];
   private readonly respelled = new Set<HostFile>();
   private readonly notices: Notices;
 
@@ -64,7 +66,8 @@ export class ChainFiles {
     traits: Pick<ImageFile, 'named' | 'outside' | 'writable'>,
   ): ImageFile {
     const identified = identify(entry, this.add(entry, traits.writable), selection);
-    const { source, file, format } = identified;
+    const { source, file, format, inner } = identified;
+    for (const outer of inner.slice(0, -1)) this.between.push(outer);
     this.open.set(source.identity, { file });
     if (file.writable) respectOwner(file, format);
     const { path, realPath } = entry;
@@ -120,16 +123,10 @@ export class ChainFiles {
   }
 
   close(): void {
-    const files = [...this.open.values()];
+    const files = [...this.open.values()].map(({ file }) => file).concat(this.between.splice(0));
     this.open.clear();
     this.pool.close();
-    runAll(
-      files.map(
-        ({ file }) =>
-          () =>
-            file.close(),
-      ),
-    );
+    runAll(files.map((file) => () => file.close()));
   }
 
   private openPart(image: ImageFile, name: string, options: PartOptions): HostFile {

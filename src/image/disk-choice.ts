@@ -6,11 +6,11 @@ import { formatByExtension } from '../formats/list.js';
 import { machineIn } from '../machines/list.js';
 import type { MachineFile } from '../machines/machine.js';
 import { shellQuote } from '../printable.js';
-import { cutOff, needsUnpacking } from '../sources/archive.js';
+import { cutOff } from '../sources/archive.js';
+import { unpackedName } from '../sources/list.js';
 import { candidatesIn, foldCase, pathUnder } from '../sources/names.js';
 import { glance, type Container, type Source } from '../sources/source.js';
-import { foreignKind } from './foreign-files.js';
-import { sampleOf, signedFormat } from './probe.js';
+import { packingIn, sampleOf, signedFormat } from './probe.js';
 
 /** Which of a container's disks is meant. */
 export interface DiskChoice {
@@ -23,17 +23,24 @@ export interface DiskChoice {
 const MOST_LOOKED_INTO = 64;
 const MOST_NAMED_IN_ERROR = 50;
 
-export function chooseDisk(
-  container: Container,
-  wanted: string | undefined,
-): { source: Source; choice: DiskChoice } {
+export interface Chosen {
+  readonly source: Source;
+  readonly choice: DiskChoice;
+  /** What is left of the wanted name, for an archive inside this one. */
+  readonly rest: string | undefined;
+}
+
+export const isNamedAsRaw = (name: string): boolean => /\.(img|raw|dd)$/i.test(name);
+
+export function chooseDisk(container: Container, wanted: string | undefined): Chosen {
   const disks = disksIn(container);
-  const chosen = choose(container, disks, wanted);
+  const outer = disks.find(({ name }) => wanted?.startsWith(`${name}/`));
+  const [only] = disks.length === 1 && !isNamedAsDisk(disks[0] as MachineFile) ? disks : [];
+  const passesOn = only && wanted !== only.name && wanted !== only.alias;
+  const chosen = outer ?? (passesOn ? only : choose(container, disks, wanted));
   const { name } = chosen;
+  const rest = outer ? wanted?.slice(name.length + 1) : passesOn ? wanted : undefined;
   const source = chosen.source();
-  const sample = glance(source, sampleOf);
-  const foreign = signedFormat(sample, name) ? undefined : foreignKind(sample);
-  if (foreign) throw needsUnpacking(container, name, `as ${foreign.kind}`);
   if (chosen.hasParent && !descriptionOf(source)?.parent) {
     throw fileError(
       'unsupported',
@@ -42,7 +49,7 @@ export function chooseDisk(
       'Import it with a hypervisor.',
     );
   }
-  return { source, choice: { name, among: disks.map((disk) => disk.name) } };
+  return { source, rest, choice: { name, among: disks.map((disk) => disk.name) } };
 }
 
 function disksIn(container: Container): MachineFile[] {
@@ -57,11 +64,15 @@ function disksIn(container: Container): MachineFile[] {
   ]);
 }
 
+function isNamedAsDisk(file: MachineFile): boolean {
+  const name = unpackedName(file.name);
+  return (
+    isNamedAsRaw(name) || (formatByExtension(name) !== undefined && !/-ctk\.vmdk$/i.test(name))
+  );
+}
+
 /** The files that are named or signed as images, less those that are parts of another. */
 function guessDisks(container: Container, files: readonly MachineFile[]): MachineFile[] {
-  const isNamedAsDisk = ({ name }: MachineFile): boolean =>
-    /\.(img|raw)(\.gz)?$/i.test(name) ||
-    (formatByExtension(name.replace(/\.gz$/i, '')) !== undefined && !/-ctk\.vmdk$/i.test(name));
   const disks = new Set(files.filter(isNamedAsDisk));
   const parts = new Set<string>();
   // A descriptor's name is shorter than those of its extents, so it is read before them.
@@ -73,6 +84,7 @@ function guessDisks(container: Container, files: readonly MachineFile[]): Machin
     if (parts.has(file.name)) continue;
     if (lookedInto++ === MOST_LOOKED_INTO) break;
     const source = unlessUnreadable(() => file.source());
+    if (source?.isPacked && disks.size > 0 && !disks.has(file)) continue;
     const description = source && unlessUnreadable(() => descriptionOf(source));
     if (!source || !description) continue;
     disks.add(file);
@@ -81,7 +93,14 @@ function guessDisks(container: Container, files: readonly MachineFile[]): Machin
       if (found && found.path !== source.path) parts.add(pathUnder(container, found.path));
     }
   }
+  if (disks.size === 0) return packedAmong(files);
   return files.filter((file) => disks.has(file) && !parts.has(file.name));
+}
+
+function packedAmong(files: readonly MachineFile[]): MachineFile[] {
+  return files
+    .slice(0, MOST_LOOKED_INTO)
+    .filter((file) => unlessUnreadable(() => packingIn(glance(file.source(), sampleOf))));
 }
 
 function descriptionOf(source: Source): Description | undefined {

@@ -7,6 +7,7 @@ import type { Layers } from './chain.js';
 
 function whyQemuMisreads([parent, ...ancestors]: Layers): string | undefined {
   if (parent.choice) return 'a disk inside an archive';
+  if (parent.inner.length > 0) return 'a compressed file';
   if (parent.snapshot !== undefined) return 'an internal snapshot';
   const orphaned = [parent, ...ancestors].find(
     ({ description }) => description.parent?.unseenByQemu,
@@ -27,7 +28,7 @@ export function newParentLink(childPath: string, chain: Layers): NewParent {
     relativePath,
     modifiedMs: Number(parent.entry.version().modifiedNanoseconds / 1_000_000n),
     misreadByQemu: whyQemuMisreads(chain),
-    format: parent.choice ? undefined : parent.format.name,
+    format: parent.inner.length > 0 ? undefined : parent.format.name,
     description: { ...parent.description, size: parent.layer.size },
   };
 }

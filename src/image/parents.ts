@@ -5,15 +5,10 @@ import { formatNamed, RAW } from '../formats/list.js';
 import { candidatesIn, lastComponent, lookedIn, type Candidate } from '../sources/names.js';
 import { glance, type Source } from '../sources/source.js';
 import type { ChainFiles } from './chain-files.js';
-import {
-  entryFor,
-  identify,
-  identifyAtGlance,
-  type ImageFile,
-  type Selection,
-} from './image-file.js';
+import { entryFor } from './entry.js';
+import { identifyAtGlance, type ImageFile, type Selection } from './image-file.js';
 import { neighboursOf, parentPlaces } from './neighbours.js';
-import { containerIn, sampleOf, signedFormat } from './probe.js';
+import { packingIn, sampleOf, signedFormat } from './probe.js';
 import { stampIn } from './stamp.js';
 
 export interface ParentRequest {
@@ -159,12 +154,10 @@ class ParentSearch {
   private hasHeader(target: Source): boolean {
     const { format: stated } = this.link;
     if (stated !== undefined && formatNamed(stated) === RAW) return false;
-    return glance(target, (file) => {
-      const sample = sampleOf(file);
-      // An archive of anything is no image; an appliance's disk with a header is.
-      if (!containerIn(sample)) return signedFormat(sample) !== undefined;
-      return identify(target, file, this.selection).format !== RAW;
-    });
+    const sample = glance(target, sampleOf);
+    if (!packingIn(sample)) return signedFormat(sample) !== undefined;
+    // An archive of anything is no image; an appliance's disk with a header is.
+    return identifyAtGlance(target, this.selection).format !== RAW;
   }
 
   private open(

@@ -8,7 +8,7 @@ import {
 } from '../formats/contract/format.js';
 import { formatByExtension, formatNamed, formatNames, FORMATS, RAW } from '../formats/list.js';
 import type { HostFile } from '../host/host-file.js';
-import { containerKindOf } from '../sources/list.js';
+import { packingOf } from '../sources/list.js';
 import type { SourceKind } from '../sources/source.js';
 import { foreignKind } from './foreign-files.js';
 
@@ -30,7 +30,12 @@ export function signedFormat(sample: Sample, path = ''): Format | undefined {
 }
 
 /** The format of a file: the stated one, the probed one, or raw where nothing speaks against it. */
-export function chooseFormat(path: string, sample: Sample, stated: string | undefined): Format {
+export function chooseFormat(
+  path: string,
+  sample: Sample,
+  stated: string | undefined,
+  name = path,
+): Format {
   const format = stated === undefined ? undefined : formatNamed(stated);
   if (stated !== undefined && !format) {
     const names = formatNames().join(', ');
@@ -41,7 +46,7 @@ export function chooseFormat(path: string, sample: Sample, stated: string | unde
     );
   }
   if (format === RAW || format?.probe(sample)) return format;
-  const signed = signedFormat(sample, path);
+  const signed = signedFormat(sample, name);
   if (signed && !format) return signed;
   const foreign = foreignKind(sample);
   if (foreign) {
@@ -54,7 +59,7 @@ export function chooseFormat(path: string, sample: Sample, stated: string | unde
   if (sample.size === 0) {
     throw fileError('unknown-format', path, 'the file is empty. Copy or download it again.');
   }
-  const expected = format ?? formatByExtension(path);
+  const expected = format ?? formatByExtension(name);
   if (!expected) return RAW;
   if (!signed && expected.mayHideSignature?.(sample)) return expected;
   throw fileError(
@@ -67,9 +72,9 @@ export function chooseFormat(path: string, sample: Sample, stated: string | unde
   );
 }
 
-/** What kind of archive a file is, if any. Never throws. */
-export function containerIn(sample: Sample): SourceKind['container'] {
-  const kind = containerKindOf(sample.head);
+/** What kind of archive or compressed file it is, if any. Never throws. */
+export function packingIn(sample: Sample): SourceKind | undefined {
+  const kind = packingOf(sample.head);
   // A fixed VHD starts with its guest's bytes, which may be an archive.
   return kind && !FORMATS.some((format) => format.isProvenBy?.(sample)) ? kind : undefined;
 }

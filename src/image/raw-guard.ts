@@ -6,7 +6,7 @@ import { formatByExtension, RAW } from '../formats/list.js';
 import { ifPresent } from '../host/paths.js';
 import type { OpenLayer } from './chain.js';
 import { foreignKind } from './foreign-files.js';
-import { containerIn, sampleOf, signedFormat } from './probe.js';
+import { packingIn, sampleOf, signedFormat } from './probe.js';
 
 /** A raw image starts with its guest's bytes, and so does a fixed VHD, which its name can protect. */
 export function guestCanChangeProbe({ format, layer, file, path }: OpenLayer): boolean {
@@ -22,7 +22,7 @@ export function guestCanChangeProbe({ format, layer, file, path }: OpenLayer): b
 
 function kindOf(sample: Sample): string | undefined {
   return (
-    signedFormat(sample)?.name ?? (containerIn(sample) ? 'an archive' : foreignKind(sample)?.kind)
+    signedFormat(sample)?.name ?? (packingIn(sample) ? 'an archive' : foreignKind(sample)?.kind)
   );
 }
 

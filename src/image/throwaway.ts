@@ -50,7 +50,7 @@ export function openEphemeralOverlay(
   return {
     ...{ entry, source, file, path: file.path, realPath: file.path, origins: new Set() },
     ...{ format: OVERLAY_FORMAT, description: OVERLAY_FORMAT.describe(file) },
-    ...{ named: true, outside: false, writable: !options.readOnly },
+    ...{ named: true, outside: false, writable: !options.readOnly, inner: [] },
   };
 }
 

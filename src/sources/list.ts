@@ -15,6 +15,15 @@ export function sourceAt(address: string): Source {
   throw fileError('not-found', address, 'there is no such file.');
 }
 
-export function containerKindOf(head: Buffer): SourceKind['container'] {
-  return SOURCE_KINDS.find(({ container }) => container?.probe(head))?.container;
+/** The kind of archive or compressed file that starts like this. */
+export function packingOf(head: Buffer): SourceKind | undefined {
+  return SOURCE_KINDS.find((kind) => (kind.container ?? kind.compression)?.probe(head));
+}
+
+/** `disk.img.xz` holds `disk.img`. */
+export function unpackedName(name: string): string {
+  const extension = SOURCE_KINDS.flatMap(({ compression }) => compression?.extensions ?? []).find(
+    (ending) => name.toLowerCase().endsWith(ending),
+  );
+  return extension ? name.slice(0, -extension.length) : name;
 }

@@ -29,6 +29,8 @@ export interface Source extends Located {
   readonly places: readonly [Place, ...Place[]];
   /** The lengths of the numbered pieces that it is joined from, if it is. */
   readonly pieces?: readonly number[];
+  /** Opening it unpacks all of it, so it is not worth a glance. */
+  readonly isPacked?: boolean;
 
   version(): Version;
   /** Makes `version` durable, after the source was written. */
@@ -77,6 +79,16 @@ export interface SourceKind {
     /** Whether a file that starts like this is one. Never throws. */
     probe(head: Buffer): boolean;
     open(source: Source, file: HostFile): Container;
+  };
+  readonly compression?: {
+    /** For messages: "gzip". */
+    readonly name: string;
+    /** Lower case, with the dot. */
+    readonly extensions: readonly string[];
+    /** Whether a file that starts like this is one. Never throws. */
+    probe(head: Buffer): boolean;
+    /** Its content, read-only, under the same path. It is valid while `file` is open. */
+    open(source: Source, file: HostFile): HostFile;
   };
 }
 

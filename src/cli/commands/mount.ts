@@ -57,7 +57,7 @@ async function refuseImageAsMountpoint(image: string, mountpoint: string): Promi
   const target = ifPresent(() => statSync(hostPath(mountpoint)));
   if (!target?.isFile() || target.size === 0) return;
   const source = ifPresent(() => statSync(hostPath(image)));
-  const { hasImageSignature } = await import('../../image/image-file.js');
+  const { hasImageSignature } = await import('../../image/entry.js');
   const isImage = hasImageSignature(mountpoint);
   const isBundle = /\.hdd\/*$/.test(image);
   if (!source || (source.isDirectory() && !isBundle) || (source.isFile() && source.size === 0)) {

@@ -61,7 +61,8 @@ function vetted(
     if (total !== (size ?? total))
       throw damaged(top, `the chunks of ${name} have ${total} bytes, not ${size}`);
   }
-  if (compression) throw needsUnpacking(top, name, `compressed with ${compression}`);
+  if (compression && compression !== 'gzip')
+    throw needsUnpacking(top, name, `compressed with ${compression}`);
   return source;
 }
 

@@ -1,0 +1,32 @@
+/** Opening an image is quick, unless it must be unpacked. A face that can show that listens here. */
+export interface WorkWatcher {
+  /** Throws if the user has asked to stop. */
+  progress(label: string, done: number, total: number): void;
+  finished(): void;
+}
+
+const REPORT_MS = 200;
+
+let watcher: WorkWatcher | undefined;
+
+export function watchLongWork(newWatcher: WorkWatcher | undefined): void {
+  watcher = newWatcher;
+}
+
+/** `work` calls `progress` often, and cleans up if that throws. */
+export function duringLongWork<Result>(
+  label: string,
+  total: number,
+  work: (progress: (done: number) => void) => Result,
+): Result {
+  let reportedAt = performance.now();
+  try {
+    return work((done) => {
+      if (performance.now() - reportedAt < REPORT_MS) return;
+      reportedAt = performance.now();
+      watcher?.progress(label, done, total);
+    });
+  } finally {
+    watcher?.finished();
+  }
+}
