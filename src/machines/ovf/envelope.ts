@@ -1,9 +1,7 @@
-import { createRequire } from 'node:module';
-import type * as FastXml from 'fast-xml-parser';
-import { messageOf } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { damaged } from '../../sources/archive.js';
-import { formatSize, KiB, MiB } from '../../units.js';
+import { MiB } from '../../units.js';
+import { attribute, children, parseXml } from '../xml.js';
 
 /** A file in an OVF's `References`. */
 export interface OvfFile {
@@ -30,26 +28,8 @@ export interface Ovf {
 /** A vApp takes some 13 KiB for each of its VMs. */
 const LARGEST_OVF = 2 * MiB;
 
-const PARSING: FastXml.X2jOptions = {
-  ignoreAttributes: false,
-  attributeNamePrefix: '@',
-  removeNSPrefix: true,
-  parseTagValue: false,
-  maxNestedTags: 64,
-  // This is what turns references such as &#233; on.
-  htmlEntities: true,
-  processEntities: {
-    enabled: true,
-    maxEntityCount: 64,
-    maxEntitySize: KiB,
-    maxExpansionDepth: 4,
-    maxTotalExpansions: 100_000,
-    maxExpandedLength: MiB,
-  },
-};
-
 export function readOvf(file: HostFile): Ovf {
-  const [envelope] = children(parse(file), 'Envelope');
+  const [envelope] = children(parseXml(file, LARGEST_OVF), 'Envelope');
   const references = children(envelope, 'References');
   if (references.length === 0) throw damaged(file, 'it has no <References>, as every OVF has');
   const filesById = new Map<string | undefined, OvfFile>();
@@ -81,40 +61,6 @@ export function readOvf(file: HostFile): Ovf {
     return [{ file: reference, diskId: attribute(element, 'diskId'), hasParent }];
   });
   return { files, disks: elements.length > 0 ? disks : undefined };
-}
-
-function parse(file: HostFile): unknown {
-  if (file.size > LARGEST_OVF) throw damaged(file, `it is larger than ${formatSize(LARGEST_OVF)}`);
-  const stored = file.readBytes(0, file.size);
-  // Loaded here, so that other images do not wait for it at every start.
-  const { XMLParser } = createRequire(import.meta.url)('fast-xml-parser') as typeof FastXml;
-  try {
-    return new XMLParser(PARSING).parse(new TextDecoder(encodingOf(stored)).decode(stored));
-  } catch (error) {
-    throw damaged(file, `it cannot be read as XML (${messageOf(error).slice(0, 200)})`);
-  }
-}
-
-function encodingOf(stored: Buffer): string {
-  const start = stored.toString('latin1', 0, 256);
-  if (/^(\xff\xfe|<\0)/.test(start)) return 'utf-16le';
-  if (/^(\xfe\xff|\0<)/.test(start)) return 'utf-16be';
-  // Some exporters declare UTF-16 and write UTF-8.
-  return /^<\?xml[^>]*encoding=["'](?!utf)([\w-]+)/i.exec(start)?.[1] ?? 'utf-8';
-}
-
-function property(node: unknown, key: string): unknown {
-  const isElement = typeof node === 'object' && node !== null && Object.hasOwn(node, key);
-  return isElement ? (node as Record<string, unknown>)[key] : undefined;
-}
-
-function children(node: unknown, name: string): unknown[] {
-  return [property(node, name) ?? []].flat();
-}
-
-function attribute(node: unknown, name: string): string | undefined {
-  const value = property(node, `@${name}`);
-  return typeof value === 'string' && value !== '' ? value : undefined;
 }
 
 /** Exporters that do not know a size write 0 or -1. */
