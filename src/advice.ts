@@ -57,6 +57,7 @@ export const USE_READ_ONLY = say`To only read it, use ${add('readOnly')}.`;
 export const USE_SALVAGE = say`To go on past the damage, and get a list of the ranges in doubt, add ${add('salvage')}.`;
 export const USE_FORMAT_RAW = say`If it is a plain disk, use ${add('format', 'raw')}.`;
 export const USE_BACKING = say`Give the right file with ${add('backing')}.`;
+export const IGNORE_MACHINE_STATE = say`If it is off, or its saved state will be discarded, add ${add('ignoreMachineState')}.`;
 export const ALLOW_PARENT_WRITE = say`To write it anyway, add ${add('allowParentWrite')}.`;
 
 const VALUE_NAMES: Record<string, string> = {

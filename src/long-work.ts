@@ -1,3 +1,5 @@
+import { formatSize } from './units.js';
+
 /** Opening an image is quick, unless it must be unpacked. A face that can show that listens here. */
 export interface WorkWatcher {
   /** Throws if the user has asked to stop. */
@@ -6,6 +8,7 @@ export interface WorkWatcher {
 }
 
 const REPORT_MS = 200;
+const LONGEST_LABEL = 55;
 
 let watcher: WorkWatcher | undefined;
 
@@ -29,4 +32,23 @@ export function duringLongWork<Result>(
   } finally {
     watcher?.finished();
   }
+}
+
+/** A watcher that puts one line of text before the user. `show` takes it away if it gets none. */
+export function watcherShowing(show: (line?: string) => void): WorkWatcher {
+  let isShown = false;
+  return {
+    progress(label, done, total) {
+      isShown = true;
+      const shortened =
+        label.length > LONGEST_LABEL ? `${label.slice(0, LONGEST_LABEL)}...` : label;
+      const share =
+        total > 0 ? `${Math.floor((100 * done) / total)}% of ${formatSize(total)}` : '...';
+      show(`${shortened} ${share}`);
+    },
+    finished() {
+      if (isShown) show();
+      isShown = false;
+    },
+  };
 }

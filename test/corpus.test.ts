@@ -22,7 +22,12 @@ test.each(CASES)('corpus $case', (entry) => {
       errno: 'EIO',
     });
   } else {
-    withImage(path, options, (disk) => {
+    const notices = [];
+    withImage(path, { ...options, onNotice: (notice) => notices.push(notice) }, (disk) => {
+      if (entry['read-only']) {
+        expect(disk.writable).toBe(false);
+        expect(notices.join('\n')).toMatch(new RegExp(entry['read-only'].join('|')));
+      }
       expect(disk.size).toBe(entry.size);
       for (const { offset, length, sha256 } of entry.ranges ?? [entry]) {
         expect(hashRange(disk, offset, length)).toBe(sha256);

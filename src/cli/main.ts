@@ -8,6 +8,8 @@ import { hostPath, ifPresent, namesIn } from '../host/paths.js';
 import { shellQuote } from '../printable.js';
 import { closest } from '../suggest.js';
 import { COMMANDS, mount } from './commands/index.js';
+import { watcherShowing, watchLongWork } from '../long-work.js';
+import { terminalAsker } from './asker.js';
 import { currentFace, speakFor } from './face.js';
 import { usageOf, type Command } from './options.js';
 import { complain, print, STDERR } from './output.js';
@@ -85,6 +87,7 @@ async function dispatch(words: string[]): Promise<number | void> {
   if (!named) refuseMistypedCommand(first);
   const command = named ?? mount;
   const { argv, operands, rest, wantsHelp } = parse(command, named ? others : words);
+  watchLongWork(watcherShowing(terminalAsker().show));
   speakFor(command, argv);
   if (wantsHelp) return void print(await helpOn(command));
   const furtherHelp = await command.furtherHelp?.(argv, operands);

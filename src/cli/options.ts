@@ -43,6 +43,9 @@ export const FORMAT_OPTIONS = {
 export const FORCE_OPTION = { force: flag('Replace an existing file') };
 export const SALVAGE_OPTION = { salvage: flag('Go on past damage, and list the ranges in doubt') };
 export const SHRINK_OPTION = { shrink: flag('Allow a smaller size, which deletes data') };
+export const MACHINE_STATE_OPTION = {
+  'ignore-machine-state': flag('Write although the VM is suspended or seems to run'),
+};
 export const PARENT_WRITE_OPTION = {
   'allow-parent-write': flag('Write although a child image depends on it'),
 };
@@ -73,7 +76,7 @@ export const CHAIN_OPTIONS = {
 /** For the commands that may only read. */
 export const READ_OPTIONS = {
   ...CHAIN_OPTIONS,
-  disk: text('Which disk of an OVA'),
+  disk: text('Which disk of a machine or an archive'),
   'force-share': flag('Read an image that another process is writing'),
   'ignore-parent-id': flag('Read although the parent has changed'),
 };
@@ -99,6 +102,7 @@ export const MOUNT_OPTIONS = {
   'allow-other': flag("Let other users in, subject to the file's mode"),
   ...READ_OPTIONS,
   ...PARENT_WRITE_OPTION,
+  ...MACHINE_STATE_OPTION,
   'copy-on-read': flag('Keep what is read from a parent in the top layer'),
   cache: choice('writethrough (the default) or writeback', ['writethrough', 'writeback']),
   ...CACHE_OPTIONS,
@@ -135,6 +139,7 @@ export function imageOptionsOf(argv: Partial<Parsed<typeof MOUNT_OPTIONS>>): Mou
     forceShare: argv['force-share'],
     ignoreParentId: argv['ignore-parent-id'],
     allowParentWrite: argv['allow-parent-write'],
+    ignoreMachineState: argv['ignore-machine-state'],
     givenKeys: argv['key-file']?.map(readKeyFile),
     with: argv.with,
     sectorSize: size('sector-size'),

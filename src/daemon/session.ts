@@ -13,6 +13,7 @@ import { unthrottledMemoryLimit } from '../host/memory-limit.js';
 import { ifPresent, realPathOf } from '../host/paths.js';
 import { Disks, openDisks } from '../image/disks.js';
 import { Image } from '../image/open-image.js';
+import { printable } from '../printable.js';
 import { formatSize } from '../units.js';
 import { contentsOf, ownPartitions } from '../volumes/contents.js';
 import { volumeInfos } from '../volumes/report.js';
@@ -46,7 +47,12 @@ export async function runSession(
     const onError = (error: unknown): void => log(messageOf(error, options.face));
     const disks = openDisks(
       job.image,
-      { ...options, helperThreads: true, onNotice: (message) => tell(message) },
+      {
+        ...options,
+        helperThreads: true,
+        severalDisks: options.volumes ? 'of-archives-too' : 'of-machines',
+        onNotice: (message) => tell(message),
+      },
       onError,
     );
     try {
@@ -58,6 +64,7 @@ export async function runSession(
           'it is part of the image.',
           'Choose another mount point.',
         );
+      tellOfFurtherDisks(job, images, tell);
       const source = ifPresent(() => realPathOf(job.image)) ?? job.image;
       const readOnly = !images.some(({ writable }) => writable);
       const request = {
@@ -95,6 +102,20 @@ export async function runSession(
   } catch (error) {
     send({ kind: 'ended', failure: failureOf(error) });
   }
+}
+
+function tellOfFurtherDisks(job: MountJob, images: Disks['images'], tell: Notify): void {
+  const { name, further = [] } = images[0].base.ofMachine ?? images[0].base.choice ?? {};
+  if (further.length === 0) return;
+  if (job.onFile)
+    throw fileError(
+      'mount-failed',
+      job.mountpoint,
+      `${job.image} has several disks, so it needs a folder. Give one.`,
+      say`To show one disk alone, use ${add('disk')}.`,
+    );
+  const files = further.map((disk, index) => `disk${index + 2} is ${disk}`);
+  if (!job.guest) tell(printable(`${job.image}: disk is ${name}, ${files.join(', ')}.`));
 }
 
 /** Without `volumes`, what is encrypted is only listed, and nobody is asked for a key. */

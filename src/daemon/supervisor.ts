@@ -1,11 +1,13 @@
 import { basename, dirname } from 'node:path';
 import type { Asker } from '../crypto/keychain.js';
-import { messageOf } from '../errors.js';
+import { fileError, messageOf } from '../errors.js';
 import { unmountOnThread } from '../host/fuse-mount.js';
 import { HeldFolder } from '../host/held-folder.js';
 import { mountAt, mountsAbove } from '../host/mount-table.js';
 import { absolutePath, ifPresent, realPathOf } from '../host/paths.js';
 import { startTimeOf } from '../host/processes.js';
+import { STOP_SIGNALS } from '../host/signals.js';
+import { watcherShowing, watchLongWork } from '../long-work.js';
 import { guestMountsOf, hasOwnMount } from './guest-mounts.js';
 import { openLog } from './log.js';
 import {
@@ -18,7 +20,6 @@ import {
 } from './messages.js';
 import { saveRecord, stateFolder, tidyUp, type Registered } from './registry.js';
 import { runSession } from './session.js';
-import { STOP_SIGNALS } from '../host/signals.js';
 
 /**
  * Around a session: keeps the daemon's record, hears signals, and tidies up. Once the mount is
@@ -32,12 +33,14 @@ export class Supervisor {
   private record: Registered | undefined;
   private stopWanted = false;
   private detached = false;
+  private readonly onSignal = (): void => this.stop();
 
   constructor(private readonly asker: Asker) {}
 
   /** Resolves when the mount has ended and the image is closed. `tell` hears the start-up. */
   async run(job: MountJob, tell: (message: Message) => void): Promise<Failure | undefined> {
-    for (const signal of STOP_SIGNALS) process.on(signal, () => this.stop());
+    this.hearSignals(true);
+    this.watchOpening(job);
     const mountsAtStart = mountsAbove(dirname(job.mountpoint));
     this.aboveMountpoint = ifPresent(() => new HeldFolder(dirname(job.mountpoint)));
     const { ephemeral, overlay } = job.options;
@@ -80,6 +83,27 @@ export class Supervisor {
     void this.unmount(record.mountpoint);
   }
 
+  private hearSignals(wanted: boolean): void {
+    for (const signal of STOP_SIGNALS) {
+      if (!wanted) process.off(signal, this.onSignal);
+      else if (!process.listeners(signal).includes(this.onSignal))
+        process.on(signal, this.onSignal);
+    }
+  }
+
+  /** Long work never yields, so meanwhile a signal simply ends the process. Nothing is written yet. */
+  private watchOpening({ image, logPath }: MountJob): void {
+    const launcher = logPath === undefined ? undefined : process.ppid;
+    watchLongWork(
+      watcherShowing((line) => {
+        this.hearSignals(line === undefined);
+        if (line && (launcher ?? process.ppid) !== process.ppid)
+          throw fileError('interrupted', image, 'interrupted.');
+        this.asker.show(line);
+      }),
+    );
+  }
+
   private async unmount(mountpoint: string): Promise<void> {
     const route = this.aboveMountpoint?.pathTo(basename(mountpoint)) ?? mountpoint;
     if (await unmountOnThread(mountpoint, route, false)) return;
@@ -111,6 +135,7 @@ export class Supervisor {
   ): Failure | undefined {
     const { mountpoint, path, size, readOnly, transport, chain } = mounted;
     const { madeFolder, logPath, guest } = job;
+    watchLongWork(undefined);
     const record = {
       ...{ pid: process.pid, startedAt: startTimeOf(process.pid) ?? '' },
       ...{ mountpoint, device: mountAt(mountpoint)?.device ?? '', path, size, readOnly, transport },

@@ -19,6 +19,16 @@ export function processesHolding(path: string, coveredMountId?: string): string[
     });
 }
 
+/** The id of a process that was started with these arguments, one after the other. */
+export function processWithArguments(...words: string[]): string | undefined {
+  const wanted = `\0${words.join('\0')}\0`;
+  return (ifPresent(() => fs.readdirSync('/proc')) ?? []).find(
+    (pid) =>
+      /^\d+$/.test(pid) &&
+      ifPresent(() => fs.readFileSync(`/proc/${pid}/cmdline`, 'latin1'))?.includes(wanted),
+  );
+}
+
 /** How often this process has a file open, other than through the pin that is opening it. */
 export function descriptorsOf(path: string): number {
   const isPin = (name: string): boolean => {

@@ -17,13 +17,18 @@ import { DescriptorPool } from '../host/descriptor-pool.js';
 import type { HostFile } from '../host/host-file.js';
 import { isLockedByWriter } from '../host/locks.js';
 import type { OpenFileOptions } from '../host/open-file.js';
+import { ifPresent } from '../host/paths.js';
 import { candidatesIn, lastComponent, lookedIn } from '../sources/names.js';
 import { glance, type Located, type Source } from '../sources/source.js';
 import { Gate } from './gate.js';
-import { identify, respectOwner, type ImageFile, type Selection } from './image-file.js';
+import { identify, respectOwner, type ImageFile } from './image-file.js';
+import { ownerOf } from './neighbours.js';
 import { Notices } from './notices.js';
 import type { ImageOptions } from './options.js';
 import { sampleOf } from './probe.js';
+import { refuseIfEncrypted } from './settings.js';
+import { twinAdvice } from './twins.js';
+import { isRaw, type Selection } from './unwrap.js';
 import { mayBeVmwareLocked, refuseIfVmwareLocked } from './vmware-lock.js';
 
 /** The files that one chain has open, and what its layers share. */
@@ -36,6 +41,7 @@ export class ChainFiles {
   private readonly between: HostFile[] = [];
   private readonly respelled = new Set<HostFile>();
   private readonly notices: Notices;
+  private isFirst = true;
 
   constructor(
     home: Located,
@@ -65,13 +71,36 @@ export class ChainFiles {
     selection: Selection,
     traits: Pick<ImageFile, 'named' | 'outside' | 'writable'>,
   ): ImageFile {
-    const identified = identify(entry, this.add(entry, traits.writable), selection);
+    const opened = this.add(entry, traits.writable);
+    const identified = identify(entry, opened, selection);
     const { source, file, format, inner } = identified;
     for (const outer of inner.slice(0, -1)) this.between.push(outer);
     this.open.set(source.identity, { file });
     if (file.writable) respectOwner(file, format);
     const { path, realPath } = entry;
-    return { ...identified, ...traits, entry, path, realPath, origins: new Set([entry.origin]) };
+    const origins = new Set((entry.pieceSources ?? [entry]).map(({ origin }) => origin));
+    const image = { ...identified, ...traits, entry, path, realPath, origins };
+    if (image.isRebuilt) {
+      // The file that was named is one of the parts.
+      this.open.set(entry.identity, { file: opened, partOf: image });
+      this.noticeRebuilt(image);
+    }
+    // Settings know their disks by UUID, and a long chain is not worth a look for each layer.
+    if (!isRaw(selection.format) && (this.isFirst || image.description.uuid))
+      refuseIfEncrypted(image);
+    this.isFirst = false;
+    return image;
+  }
+
+  private noticeRebuilt({ path, description: { parts = [], parent } }: ImageFile): void {
+    const from =
+      parts.length > 1
+        ? `${parts.length} extents, of which ${parts.at(-1)} is taken for the last`
+        : 'this extent';
+    this.notice(
+      `${path}: its descriptor is lost, so one was made in memory from ${from}.`,
+      !parent && say`If it is a snapshot, give its parent with ${add('backing')}.`,
+    );
   }
 
   /** Throws `read-only` if it cannot be written. */
@@ -79,7 +108,7 @@ export class ChainFiles {
     if (writable) {
       const reason = source.whyNotWritable();
       if (reason) throw cannotWrite(source, reason);
-      if (!isSighted) refuseIfVmwareLocked(source);
+      if (!isSighted && !this.options.ignoreMachineState) refuseIfVmwareLocked(source);
     }
     const file = openLocked(source, {
       writable,
@@ -140,6 +169,7 @@ export class ChainFiles {
         'not-found',
         image,
         `its data file ${name} is missing (looked in ${lookedIn(places)}).`,
+        twinAdvice(places[0], name, (twin) => !ifPresent(() => ownerOf(places[0].at(twin)))),
         "Copy it there from the VM's folder.",
         USE_SALVAGE,
       );

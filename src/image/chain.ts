@@ -1,14 +1,21 @@
-import { given, say, USE_BACKING } from '../advice.js';
+import { dirname } from 'node:path';
+import { add, given, say, USE_BACKING } from '../advice.js';
 import type { Driver } from '../disk/driver.js';
 import { corrupt, fileError } from '../errors.js';
 import type { OpenContext } from '../formats/contract/format.js';
 import type { Layer } from '../formats/contract/layer.js';
+import { RAW } from '../formats/list.js';
+import type { Source } from '../sources/source.js';
 import { cannotWrite, ChainFiles } from './chain-files.js';
 import { entryFor } from './entry.js';
 import { identifyAtGlance, type ImageFile } from './image-file.js';
+import { Notices } from './notices.js';
 import type { ImageOptions } from './options.js';
 import { openParent } from './parents.js';
+import { packingIn, sampleOf } from './probe.js';
+import { refuseIfInUse, remarksOn } from './settings.js';
 import { stampIn, verifyStamp } from './stamp.js';
+import { isRaw } from './unwrap.js';
 
 export const LONGEST_CHAIN = 1024;
 
@@ -33,16 +40,49 @@ export function openTop(
   options: ImageOptions,
   access: Access,
 ): { files: ChainFiles; top: ImageFile } {
-  const entry = entryFor(path, options);
-  const selection = { format: entry.format, disk: options.disk };
+  const notices = options.notices ?? new Notices(options);
+  const entry = entryFor(path, { ...options, notices });
+  const { source, machine } = entry;
+  const selection = {
+    format: entry.format,
+    disk: entry.disk,
+    wantsAll: options.severalDisks === 'of-archives-too',
+    isGivenParent: Boolean(options.backing?.length),
+  };
+  const traits = {
+    named: !machine,
+    outside: machine?.isOutside ?? false,
+    writable: access !== 'read',
+  };
+  if (traits.writable && traits.outside)
+    throw fileError(
+      'read-only',
+      source,
+      `it lies outside the directory of ${machine?.settings.path}, and so is only read.`,
+      say`If you trust the machine, add ${add('allowPaths', dirname(source.realPath))}`,
+    );
   // Asked before the lock too, so that an image that is only ever read can be shared.
-  if (access === 'write')
-    refuseIfReadOnly({ ...identifyAtGlance(entry.source, selection), path: entry.source.path });
-  const files = new ChainFiles(entry.source, options);
+  if (traits.writable) {
+    const glanced = { ...identifyAtGlance(source, selection), ...traits, entry: source };
+    const image = {
+      ...glanced,
+      path: source.path,
+      realPath: source.realPath,
+      origins: new Set<Source>(),
+    };
+    if (access === 'write') refuseIfReadOnly(image);
+    if (!options.ignoreMachineState) refuseIfInUse(image, machine?.settings);
+  }
+  const files = new ChainFiles(machine?.settings ?? source, { ...options, notices });
   return closingOnError(files, () => {
-    const traits = { named: true, outside: false, writable: access !== 'read' };
-    const top = files.addImage(entry.source, selection, traits);
+    const top = { ...files.addImage(source, selection, traits), ofMachine: machine?.choice };
     if (access === 'write' || (access === 'repair' && !top.file.writable)) refuseIfReadOnly(top);
+    if (!machine && !isRaw(options.format))
+      for (const remark of remarksOn(top)) files.notice(remark);
+    if (isRaw(options.format) && packingIn(sampleOf(top.file))?.compression)
+      files.notice(
+        say`${top.path}: it is compressed, and with ${given('format')} it is not unpacked.`,
+      );
     return { files, top };
   });
 }
@@ -67,8 +107,14 @@ export function described<Kind extends ImageFile>(source: Kind): Kind {
   return { ...source, description: source.format.describe(source.file) };
 }
 
-export function refuseIfReadOnly(image: Pick<ImageFile, 'path' | 'source' | 'description'>): void {
-  const reason = image.source.whyNotWritable() ?? image.description.readOnlyReason;
+export function refuseIfReadOnly(
+  image: Pick<ImageFile, 'path' | 'source' | 'format' | 'description'>,
+): void {
+  const { source, format, description } = image;
+  const reason =
+    source.whyNotWritable() ??
+    description.readOnlyReason ??
+    (source.pieces && format !== RAW && 'it is cut into pieces, so it cannot grow.');
   if (reason) throw cannotWrite(image, reason);
 }
 

@@ -1,157 +1,161 @@
 import { posix } from 'node:path';
 import { add, given, say } from '../advice.js';
-import { fileError, hasCode } from '../errors.js';
-import type { Description } from '../formats/contract/description.js';
-import { formatByExtension } from '../formats/list.js';
-import { machineIn } from '../machines/list.js';
-import type { MachineFile } from '../machines/machine.js';
+import { fileError } from '../errors.js';
+import { machineKindOf, machinesIn } from '../machines/list.js';
+import type { Machine, MachineFile } from '../machines/machine.js';
 import { shellQuote } from '../printable.js';
 import { cutOff } from '../sources/archive.js';
-import { unpackedName } from '../sources/list.js';
-import { candidatesIn, foldCase, pathUnder } from '../sources/names.js';
-import { glance, type Container, type Source } from '../sources/source.js';
-import { packingIn, sampleOf, signedFormat } from './probe.js';
+import { foldCase } from '../sources/names.js';
+import type { Container, Located, Source } from '../sources/source.js';
+import { descriptionOf, guessDisks, isNamedAsDisk, unlessUnreadable } from './disk-guess.js';
 
-/** Which of a container's disks is meant. */
+/** Which of the disks of an archive or a machine is meant. */
 export interface DiskChoice {
   /** As the option `disk` takes it. */
   readonly name: string;
   readonly among: readonly string[];
+  /** The disks that are to be opened with it, where it was taken as the first of several. */
+  readonly further: readonly string[];
 }
 
-/** Bounds the work where no settings say which files are disks. Past it, names alone decide. */
-const MOST_LOOKED_INTO = 64;
-const MOST_NAMED_IN_ERROR = 50;
+export interface Wish {
+  readonly disk?: string;
+  /** Without `disk`, all disks of the guest are wanted, and the first one now. */
+  readonly wantsAll?: boolean;
+}
 
 export interface Chosen {
-  readonly source: Source;
+  readonly file: MachineFile;
   readonly choice: DiskChoice;
   /** What is left of the wanted name, for an archive inside this one. */
-  readonly rest: string | undefined;
+  readonly rest?: string;
 }
 
-export const isNamedAsRaw = (name: string): boolean => /\.(img|raw|dd)$/i.test(name);
-
-export function chooseDisk(container: Container, wanted: string | undefined): Chosen {
-  const disks = disksIn(container);
-  const outer = disks.find(({ name }) => wanted?.startsWith(`${name}/`));
-  const [only] = disks.length === 1 && !isNamedAsDisk(disks[0] as MachineFile) ? disks : [];
-  const passesOn = only && wanted !== only.name && wanted !== only.alias;
-  const chosen = outer ?? (passesOn ? only : choose(container, disks, wanted));
-  const { name } = chosen;
-  const rest = outer ? wanted?.slice(name.length + 1) : passesOn ? wanted : undefined;
-  const source = chosen.source();
-  if (chosen.hasParent && !descriptionOf(source)?.parent) {
-    throw fileError(
-      'unsupported',
-      container,
-      `${name} is a delta disk whose parent only the machine's settings name.`,
-      'Import it with a hypervisor.',
-    );
-  }
-  return { source, rest, choice: { name, among: disks.map((disk) => disk.name) } };
+interface Offer {
+  readonly disks: readonly MachineFile[];
+  /** The disks of the guest's present state, if that is known. */
+  readonly current: readonly MachineFile[] | undefined;
 }
 
-function disksIn(container: Container): MachineFile[] {
-  const machine = machineIn(container, container.files);
-  if (!machine && !container.isComplete) throw cutOff(container, 'the mark of its end is missing');
-  const listed = new Map((machine?.disks ?? machine?.files ?? []).map((file) => [file.name, file]));
-  if (machine?.disks) return [...listed.values()];
-  const others = container.files.filter((name) => !listed.has(name));
-  return guessDisks(container, [
-    ...listed.values(),
+const MOST_NAMED_IN_ERROR = 50;
+
+export function chooseInMachine(settings: Located, machine: Machine, wish: Wish): Chosen {
+  if (machine.isEncrypted) throw encryptedByVirtualBox(settings);
+  const disks = unique(machine.disks ?? machine.files.filter(isNamedAsDisk));
+  if (disks.length === 0) throw fileError('unknown-format', settings, 'the machine has no disk.');
+  return choose(settings, { disks, current: disks }, wish);
+}
+
+export function chooseInArchive(container: Container, wish: Wish): Chosen {
+  const offer = offerOf(container, wish.disk);
+  if (offer.disks.length > 0) return choose(container, offer, wish);
+  throw fileError(
+    'unknown-format',
+    container,
+    'it is an archive with no disk in it.',
+    say`If it is a disk that starts with an archive, use ${add('format', 'raw')}.`,
+  );
+}
+
+export function encryptedByVirtualBox(file: Pick<Located, 'path'>, settings?: Located): Error {
+  return fileError(
+    'unsupported',
+    file,
+    `it is encrypted by VirtualBox${settings ? `, as ${settings.path} says` : ''}.`,
+    'Decrypt a copy in VirtualBox first, with "VBoxManage encryptmedium" or "encryptvm".',
+  );
+}
+
+/** Throws unless the chosen disk is there, and can stand on its own or names its parent. */
+export function sourceOf({ file }: Chosen, owner: Pick<Located, 'path'>): Source {
+  const source = file.source();
+  if (!file.hasParent || descriptionOf(source)?.parent) return source;
+  throw fileError(
+    'unsupported',
+    owner,
+    `${file.name} is a delta disk whose parent only the machine's settings name.`,
+    'Import it with a hypervisor.',
+  );
+}
+
+const unique = (files: readonly MachineFile[]): MachineFile[] => [
+  ...new Map(files.map((file) => [file.name, file])).values(),
+];
+
+function offerOf(container: Container, wanted: string | undefined): Offer {
+  const read = (): Machine[] => machinesIn(container, container.files);
+  // A disk that is named does not need the settings of a live machine, which may be damaged.
+  const needsSettings =
+    wanted === undefined ||
+    container.files.some((name) => machineKindOf(name) && !machineKindOf(name)?.isLive);
+  const machines = (needsSettings ? read() : unlessUnreadable(read)) ?? [];
+  if (machines.length === 0 && !container.isComplete)
+    throw cutOff(container, 'the mark of its end is missing');
+  if (machines.some(({ isEncrypted }) => isEncrypted)) throw encryptedByVirtualBox(container);
+  const stated = unique(machines.flatMap(({ disks }) => disks ?? []));
+  const isLive = machines.some(({ activity }) => activity);
+  // The files of a machine's snapshots can be chosen too.
+  const isStated = wanted === undefined || matchOf(stated, wanted);
+  if (machines.some(({ disks }) => disks) && (!isLive || (isStated && stated.length > 0)))
+    return { disks: stated, current: machines.length === 1 ? stated : undefined };
+  const listed = unique(machines.flatMap(({ files }) => files));
+  const names = new Set(listed.map(({ name }) => name));
+  const others = container.files.filter((name) => !names.has(name));
+  const { disks, leaves, hasSnapshots } = guessDisks(container, [
+    ...listed,
     ...others.map((name) => ({ name, source: () => container.at(name) })),
   ]);
+  const isOneGuest = leaves.length === 1 || (!hasSnapshots && machines.length === 1);
+  return { disks, current: isOneGuest ? leaves : undefined };
 }
 
-function isNamedAsDisk(file: MachineFile): boolean {
-  const name = unpackedName(file.name);
-  return (
-    isNamedAsRaw(name) || (formatByExtension(name) !== undefined && !/-ctk\.vmdk$/i.test(name))
-  );
-}
-
-/** The files that are named or signed as images, less those that are parts of another. */
-function guessDisks(container: Container, files: readonly MachineFile[]): MachineFile[] {
-  const disks = new Set(files.filter(isNamedAsDisk));
-  const parts = new Set<string>();
-  // A descriptor's name is shorter than those of its extents, so it is read before them.
-  const likeliest = files.toSorted(
-    (a, b) => Number(disks.has(b)) - Number(disks.has(a)) || a.name.length - b.name.length,
-  );
-  let lookedInto = 0;
-  for (const file of likeliest) {
-    if (parts.has(file.name)) continue;
-    if (lookedInto++ === MOST_LOOKED_INTO) break;
-    const source = unlessUnreadable(() => file.source());
-    if (source?.isPacked && disks.size > 0 && !disks.has(file)) continue;
-    const description = source && unlessUnreadable(() => descriptionOf(source));
-    if (!source || !description) continue;
-    disks.add(file);
-    for (const part of description.parts ?? []) {
-      const [found] = candidatesIn(source.places, part);
-      if (found && found.path !== source.path) parts.add(pathUnder(container, found.path));
-    }
-  }
-  if (disks.size === 0) return packedAmong(files);
-  return files.filter((file) => disks.has(file) && !parts.has(file.name));
-}
-
-function packedAmong(files: readonly MachineFile[]): MachineFile[] {
-  return files
-    .slice(0, MOST_LOOKED_INTO)
-    .filter((file) => unlessUnreadable(() => packingIn(glance(file.source(), sampleOf))));
-}
-
-function descriptionOf(source: Source): Description | undefined {
-  return glance(source, (file) => signedFormat(sampleOf(file), file.path)?.describe(file));
-}
-
-/** One bad file does not hide the others. Its error comes when it is chosen. */
-function unlessUnreadable<Result>(read: () => Result): Result | undefined {
-  try {
-    return read();
-  } catch (error) {
-    if (hasCode(error, 'corrupt', 'truncated', 'unsupported', 'not-found')) return undefined;
-    throw error;
-  }
+function matchOf(disks: readonly MachineFile[], wanted: string): MachineFile | undefined {
+  const tests: ((disk: MachineFile) => boolean)[] = [
+    ({ name }) => name === wanted,
+    ({ alias }) => alias === wanted,
+    ({ name }) => foldCase(posix.basename(name)) === foldCase(wanted),
+  ];
+  return tests.map((test) => disks.filter(test)).find(({ length }) => length === 1)?.[0];
 }
 
 function choose(
-  archive: Container,
-  listed: MachineFile[],
-  wanted: string | undefined,
-): MachineFile {
-  if (listed.length === 0) {
-    throw fileError(
-      'unknown-format',
-      archive,
-      'it is an archive with no disk in it.',
-      say`If it is a disk that starts with an archive, use ${add('format', 'raw')}.`,
-    );
+  owner: Pick<Located, 'path'>,
+  offer: Offer,
+  { disk: wanted, wantsAll }: Wish,
+): Chosen {
+  const { disks, current = [] } = offer;
+  const among = disks.map(({ name }) => name);
+  const chosen = (file: MachineFile, further: string[] = [], rest?: string): Chosen => ({
+    ...{ file, rest },
+    choice: { name: file.name, among, further },
+  });
+  const [only] = disks.length === 1 ? disks : [];
+  if (wanted === undefined) {
+    const [first, ...further] = only ? [only] : current;
+    if (first && (further.length === 0 || wantsAll))
+      return chosen(
+        first,
+        further.map(({ name }) => name),
+      );
+  } else {
+    const match = matchOf(disks, wanted);
+    if (match) return chosen(match);
+    const outer = disks.find(({ name }) => wanted.startsWith(`${name}/`));
+    if (outer) return chosen(outer, [], wanted.slice(outer.name.length + 1));
+    if (only && !isNamedAsDisk(only)) return chosen(only, [], wanted);
   }
-  const tests: ((disk: MachineFile) => boolean)[] =
-    wanted === undefined
-      ? [() => true]
-      : [
-          ({ name }) => name === wanted,
-          ({ alias }) => alias === wanted,
-          ({ name }) => foldCase(posix.basename(name)) === foldCase(wanted),
-        ];
-  const [chosen] =
-    tests.map((test) => listed.filter(test)).find(({ length }) => length === 1) ?? [];
-  if (chosen) return chosen;
-  const names = listed.slice(0, MOST_NAMED_IN_ERROR).map(({ name }) => shellQuote(name));
-  if (listed.length > names.length) names.push(`and ${listed.length - names.length} more`);
+  const names = among.slice(0, MOST_NAMED_IN_ERROR).map(shellQuote);
+  if (among.length > names.length) names.push(`and ${among.length - names.length} more`);
   const problem =
     wanted === undefined
-      ? `it holds ${listed.length} disks`
+      ? `it holds ${among.length} disks`
       : `${wanted} does not name one of its disks`;
   throw fileError(
     'invalid-argument',
-    archive,
+    owner,
     `${problem}: ${names.join(', ')}.`,
     say`Choose one with ${add('disk')}.`,
     say`Give ${given('disk')} one of these.`,
+    wanted === undefined && current.length > 1 && say`To show them all, add ${add('volumes')}.`,
   );
 }

@@ -1,8 +1,10 @@
 import { extname } from 'node:path';
+import { add, say } from '../advice.js';
 import { WritePolicy } from '../disk/write-policy.js';
-import { fileError, runAll } from '../errors.js';
+import { fileError, ImgmountError, runAll, withRemedies } from '../errors.js';
 import { sourceAt } from '../sources/list.js';
 import { closingOnError } from './chain.js';
+import { entryFor } from './entry.js';
 import { Image, openImage } from './open-image.js';
 import type { ImageOptions } from './options.js';
 
@@ -42,38 +44,57 @@ export function refuseRepeats(first: string, options: ImageOptions): void {
   const repeated = paths.find(
     (_path, index) => identities.indexOf(identities[index] as string) < index,
   );
-  if (repeated !== undefined)
-    throw fileError(
-      'invalid-argument',
-      repeated,
-      'it is given twice.',
-      'Name each disk of the guest once.',
-    );
+  if (repeated !== undefined) throw givenTwice(repeated);
+}
+
+function givenTwice(path: string): Error {
+  return fileError(
+    'invalid-argument',
+    path,
+    'it is given twice.',
+    'Name each disk of the guest once.',
+  );
 }
 
 /** Ids are counted for each image, but a snapshot of the whole guest has one name on all. */
-function snapshotName({ layers, hasOverlay }: Image, nameOrId: string): string {
-  const snapshots = layers[hasOverlay ? 1 : 0]?.description.snapshots ?? [];
+function snapshotName({ base }: Image, nameOrId: string): string {
+  const snapshots = base.description.snapshots ?? [];
   const isName = snapshots.some(({ name }) => name === nameOrId);
   return (isName ? undefined : snapshots.find(({ id }) => id === nameOrId)?.name) ?? nameOrId;
 }
 
-/** Opens the images of `options.with`. Options that describe one image are for the first alone. */
-export function openOtherImages(first: Image, options: ImageOptions): Image[] {
+/**
+ * Opens the further disks of the machine at `path`, and the images of `options.with`. Options that
+ * describe one image are for the first alone.
+ */
+export function openOtherImages(path: string, first: Image, options: ImageOptions): Image[] {
   const common = {
     ...options,
     format: undefined,
     backing: undefined,
-    disk: undefined,
+    severalDisks: undefined,
     // One disk's past and another's present would make a volume that never existed.
     snapshot: options.snapshot === undefined ? undefined : snapshotName(first, options.snapshot),
   };
+  const { further = [] } = first.base.ofMachine ?? first.base.choice ?? {};
+  const wanted = [
+    ...further.map((disk) => ({ address: path, disk })),
+    ...(options.with ?? []).map((address) => ({ address, disk: undefined })),
+  ];
   const images: Image[] = [];
   return closingOnError({ close: () => runAll(images.map((image) => () => image.close())) }, () => {
-    for (const [index, path] of (options.with ?? []).entries()) {
+    for (const [index, { address, disk }] of wanted.entries()) {
       const overlay =
         options.overlay === undefined ? undefined : numbered(options.overlay, index + 2);
-      images.push(openImage(path, { ...common, overlay }));
+      try {
+        const { identity } = entryFor(address, { ...common, disk, onNotice: undefined }).source;
+        if ([first, ...images].some(({ base }) => base.source.identity === identity))
+          throw givenTwice(disk ?? address);
+        images.push(openImage(address, { ...common, disk, overlay }));
+      } catch (error) {
+        if (disk === undefined || !(error instanceof ImgmountError)) throw error;
+        throw withRemedies(error, say`To open one disk alone, use ${add('disk')}.`);
+      }
     }
     return images;
   });
@@ -88,6 +109,6 @@ export function openDisks(
   const first = openImage(path, options);
   return closingOnError(
     first,
-    () => new Disks([first, ...openOtherImages(first, options)], onError),
+    () => new Disks([first, ...openOtherImages(path, first, options)], onError),
   );
 }

@@ -8,9 +8,9 @@ import type { ImageFile } from './image-file.js';
 import type { ImageOptions } from './options.js';
 
 export interface Reference {
-  /** The image that names the file. If the user `named` it, its own folder counts as home. */
+  /** The image, or the settings, that name the file. If the user `named` it, its own folder counts as home. */
   readonly from: Pick<ImageFile, 'path' | 'realPath' | 'named' | 'source'>;
-  readonly role: 'parent' | 'part';
+  readonly role: 'parent' | 'part' | 'disk';
   readonly target: Source;
   /** Whether the file has a valid image header. Asked only of a regular file. */
   hasHeader(): boolean;
@@ -79,10 +79,11 @@ export class Gate {
     return fileError(
       'reference-refused',
       from,
-      say`its ${role === 'parent' ? 'parent' : 'data'} is in ${target.realPath}, which is ${what}.`,
+      say`its ${role === 'part' ? 'data' : role} is in ${target.realPath}, which is ${what}.`,
       role === 'parent' &&
         from.named &&
         say`If that is the right file, add ${add('backing', target.realPath)} to name it yourself.`,
+      role === 'disk' && 'If that is the right file, name it yourself.',
       say`If you trust the image, add ${add('allowPaths', allow)}`,
     );
   }

@@ -2,12 +2,12 @@ import { USE_FORMAT_RAW } from '../advice.js';
 import { fileError } from '../errors.js';
 import type { Description } from '../formats/contract/description.js';
 import type { Format } from '../formats/contract/format.js';
-import { formatByExtension, formatNamed, RAW } from '../formats/list.js';
+import { formatByExtension, RAW } from '../formats/list.js';
 import type { HostFile } from '../host/host-file.js';
 import { glance, type Located, type Source } from '../sources/source.js';
 import type { DiskChoice } from './disk-choice.js';
-import { chooseFormat } from './probe.js';
-import { closeInner, unwrap } from './unwrap.js';
+import { chooseFormat, packingIn, sampleOf, signedFormat } from './probe.js';
+import { closeInner, isRaw, unwrap, type Selection } from './unwrap.js';
 
 /** What is known of an image before its tables or its other files are touched. */
 export interface Identified {
@@ -21,6 +21,8 @@ export interface Identified {
   readonly choice?: DiskChoice;
   /** What was opened inside the named file, outermost first. Unless empty, it ends with `file`. */
   readonly inner: readonly HostFile[];
+  /** Its descriptor is lost, and was made up from its parts. */
+  readonly isRebuilt?: boolean;
 }
 
 /** One image of a chain, open and locked, whose tables have not been read yet. */
@@ -30,27 +32,19 @@ export interface ImageFile extends Located, Identified {
   /** The user gave its path; no image did. */
   readonly named: boolean;
   readonly outside: boolean;
+  /** If what was named is a machine. */
+  readonly ofMachine?: DiskChoice;
   readonly writable: boolean;
   /** What stores its own file, and each part opened so far. */
   readonly origins: Set<Source>;
 }
 
-export interface Selection {
-  /** The stated format. */
-  readonly format?: string;
-  readonly disk?: string;
-}
-
-export const statesRaw = ({ format }: Selection): boolean =>
-  format !== undefined && formatNamed(format) === RAW;
-
 /** Finds the format of an open source, or of the disk inside it. The caller closes `inner`. */
 export function identify(entry: Source, opened: HostFile, selection: Selection): Identified {
-  const isRaw = statesRaw(selection);
-  const { name, sample, ...found } = unwrap(entry, opened, selection.disk, isRaw);
+  const { name, sample, stated, ...found } = unwrap(entry, opened, selection);
   try {
-    const format = chooseFormat(found.file.path, sample, selection.format, name);
-    if (format === RAW && !isRaw && /\.ova$/i.test(name)) {
+    const format = chooseFormat(found.file.path, sample, stated, name);
+    if (format === RAW && !isRaw(stated) && /\.ova$/i.test(name)) {
       throw fileError(
         'unknown-format',
         found.source,
@@ -73,6 +67,13 @@ export function identifyAtGlance(entry: Source, selection: Selection): Identifie
     closeInner(identified);
     return identified;
   });
+}
+
+/** For the gate. An archive of anything is no image; an appliance's disk with a header is. */
+export function hasImageHeader(source: Source, selection: Selection): boolean {
+  const sample = glance(source, sampleOf);
+  if (!packingIn(sample)) return signedFormat(sample) !== undefined;
+  return identifyAtGlance(source, selection).format !== RAW;
 }
 
 /** Call before the first write. A fixed VHD that is opened as raw is still known by its name. */

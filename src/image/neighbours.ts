@@ -95,7 +95,7 @@ export function ownerOf(part: Source): Neighbour | undefined {
   return undefined;
 }
 
-function isChild(child: Neighbour, parent: Described): boolean {
+function isChild(child: Described, parent: Described): boolean {
   const link = child.description.parent;
   if (!link) return false;
   const { id, uuid } = parent.description;
@@ -134,6 +134,22 @@ export function descendantsOf(image: Described, except?: string): Neighbour[] {
   return found.sort(
     (a, b) => Number(parents.has(a)) - Number(parents.has(b)) || Number(modified(b) - modified(a)),
   );
+}
+
+/** The images nearby that have the same base as `image`. */
+export function relativesOf(image: Described): Neighbour[] {
+  const nearby = [...neighboursOf(image, parentPlaces(image.entry))];
+  const seen = new Set<Described>();
+  let base = image;
+  for (let parent; (parent = nearby.find((one) => !seen.has(one) && isChild(base, one)));) {
+    seen.add((base = parent));
+  }
+  return [...nearby.filter((one) => seen.has(one)), ...descendantsOf(base)];
+}
+
+/** Of some images, those that none of the others builds on. */
+export function leavesAmong(images: readonly Neighbour[]): Neighbour[] {
+  return images.filter((image) => !images.some((other) => isChild(other, image)));
 }
 
 /** Where a parent without a usable path is looked for: beside its child, and one folder up. */

@@ -13,11 +13,12 @@ import {
   openParents,
   openTop,
   type Layers,
+  type OpenLayer,
 } from './chain.js';
 import { noticeIfParent, refuseIfParent } from './children.js';
 import { Notices } from './notices.js';
 import type { ImageOptions } from './options.js';
-import { openOverlay } from './overlay.js';
+import { liesOnOnePiece, openOverlay } from './overlay.js';
 import { guestCanChangeProbe, RawGuard } from './raw-guard.js';
 import { openEphemeralOverlay } from './throwaway.js';
 
@@ -55,6 +56,11 @@ export class Image extends ClearFilter {
     super(disk);
     this.engine = engine;
     this.copier = copier;
+  }
+
+  /** The image that was named, under any overlay. */
+  get base(): OpenLayer {
+    return this.layers[this.hasOverlay ? 1 : 0] as OpenLayer;
   }
 
   /** What stores the files of the chain, the top one's first. */
@@ -117,7 +123,12 @@ export function openChain(path: string, options: ImageOptions, writable: boolean
 }
 
 function openUnderOverlay(path: string, options: ImageOptions): Image {
-  const base = openChain(path, { ...options, cacheSizes: undefined, copyOnRead: false }, false);
+  const onePiece = liesOnOnePiece(options.overlay, path);
+  const base = openChain(
+    path,
+    { ...options, cacheSizes: undefined, copyOnRead: false, onePiece },
+    false,
+  );
   const { files, layers } = base;
   return closingOnError(files, () => {
     noticeIfParent(files, layers[0]);

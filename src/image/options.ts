@@ -25,6 +25,11 @@ export interface ImageOptions {
   readonly forceShare?: boolean;
   readonly ignoreParentId?: boolean;
   readonly allowParentWrite?: boolean;
+  readonly ignoreMachineState?: boolean;
+  /** Whose further disks `openOtherImages` opens, where no `disk` is chosen. */
+  readonly severalDisks?: 'of-machines' | 'of-archives-too';
+  /** A numbered piece is taken for the whole file, as an existing overlay does. */
+  readonly onePiece?: boolean;
   readonly keys?: Keychain;
   /** What `withKeychain` makes `keys` of. */
   readonly givenKeys?: readonly GivenKey[];

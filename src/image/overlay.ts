@@ -16,6 +16,7 @@ import type { ImageFile } from './image-file.js';
 import { descendantsOf, neighbourAt, type Neighbour } from './neighbours.js';
 import type { ImageOptions } from './options.js';
 import { newParentLink } from './parent-link.js';
+import { coversOnly } from './pieces.js';
 import { changeSince, encodeStamp, stampIn, stampOf, verifyStamp } from './stamp.js';
 
 export function writeEmptyOverlay(
@@ -65,6 +66,13 @@ function namesBase(
 ): boolean {
   const [name = ''] = description.parent?.names ?? [];
   return ifPresent(() => realPathOf(resolve(dirname(realPath), name))) === base.realPath;
+}
+
+/** Whether an existing overlay was made for a numbered piece alone. */
+export function liesOnOnePiece(overlayPath: string | undefined, path: string): boolean {
+  if (overlayPath === undefined || !/\.\d+$/.test(path)) return false;
+  const description = neighbourAt(() => sourceAt(overlayPath))?.description;
+  return description?.parent?.format === 'raw' && coversOnly(description, sourceAt(path));
 }
 
 /** The overlay at `path`, if its base has changed since it was made. */

@@ -7,6 +7,8 @@ import type { Layers } from './chain.js';
 
 function whyQemuMisreads([parent, ...ancestors]: Layers): string | undefined {
   if (parent.choice) return 'a disk inside an archive';
+  if (parent.isRebuilt) return 'a disk without its descriptor';
+  if (parent.entry.pieces) return 'a file in pieces';
   if (parent.inner.length > 0) return 'a compressed file';
   if (parent.snapshot !== undefined) return 'an internal snapshot';
   const orphaned = [parent, ...ancestors].find(

@@ -1,15 +1,20 @@
+import { basename } from 'node:path';
 import { add, say, USE_BACKING } from '../advice.js';
 import { corrupt, fileError, hasCode, ImgmountError } from '../errors.js';
 import type { Description, ParentLink } from '../formats/contract/description.js';
-import { formatNamed, RAW } from '../formats/list.js';
+import { RAW } from '../formats/list.js';
+import { sourceAt } from '../sources/list.js';
 import { candidatesIn, lastComponent, lookedIn, type Candidate } from '../sources/names.js';
-import { glance, type Source } from '../sources/source.js';
+import type { Source } from '../sources/source.js';
 import type { ChainFiles } from './chain-files.js';
 import { entryFor } from './entry.js';
-import { identifyAtGlance, type ImageFile, type Selection } from './image-file.js';
-import { neighboursOf, parentPlaces } from './neighbours.js';
-import { packingIn, sampleOf, signedFormat } from './probe.js';
+import { hasImageHeader, identifyAtGlance, type ImageFile } from './image-file.js';
+import { neighbourAt, neighboursOf, parentPlaces } from './neighbours.js';
+import { admitPiece, coversOnly, wholeOf } from './pieces.js';
+import { settingsLinking } from './settings.js';
 import { stampIn } from './stamp.js';
+import { mayBeNow, twinAdvice } from './twins.js';
+import { isRaw, type Selection } from './unwrap.js';
 
 export interface ParentRequest {
   /** A path that the user gave for it. */
@@ -34,8 +39,18 @@ export function openParent(
   const selection = { format: link.format, disk: stampIn(child)?.disk || undefined };
   const search = new ParentSearch(files, child, link, selection, request);
   const parent = request.given === undefined ? search.find() : search.openGiven(request.given);
+  const lostDescriptor = parent.isRebuilt || (parent.format === RAW && link.format === 'vmdk');
+  if (child.isRebuilt || lostDescriptor) return unproven(files, child, parent);
   if (hasWantedId(link, parent.description)) return parent;
   const otherImage = link.uuid !== undefined && link.uuid !== parent.description.uuid;
+  // VirtualBox leaves the child's record as it is when it merges a snapshot away.
+  const settings = !otherImage && link.uuid !== undefined && settingsLinking(child, parent);
+  if (settings) {
+    files.notice(
+      `${child.path}: its parent ${parent.path} has changed since, as when a snapshot is deleted. ${settings.path} lists this chain, so it is used.`,
+    );
+    return parent;
+  }
   const [wanted, found] = otherImage
     ? [link.uuid, parent.description.uuid]
     : [link.ids?.[0], parent.description.id];
@@ -53,6 +68,22 @@ export function openParent(
   );
 }
 
+/** Without both descriptors, only the size can speak against the pair. */
+function unproven(files: ChainFiles, child: ImageFile, parent: ImageFile): ImageFile {
+  if (stampIn(child)) return parent;
+  if (child.description.size !== parent.description.size)
+    throw fileError(
+      'parent-mismatch',
+      child,
+      `it has ${child.description.size} bytes and ${parent.path} has ${parent.description.size}, so that is not its parent.`,
+      USE_BACKING,
+    );
+  files.notice(
+    `${child.path}: with a descriptor lost, nothing proves that ${parent.path} is its parent.`,
+  );
+  return parent;
+}
+
 class ParentSearch {
   constructor(
     private readonly files: ChainFiles,
@@ -63,12 +94,24 @@ class ParentSearch {
   ) {}
 
   openGiven(given: string): ImageFile {
-    const { source, format } = entryFor(given, { ...this.files.options, format: this.link.format });
-    return this.open(source, { named: true, outside: false }, format);
+    const options = { ...this.files.options, disk: undefined, severalDisks: undefined };
+    const { link, child } = this;
+    const onePiece = isRaw(link.format) && coversOnly(child.description, sourceAt(given));
+    // The stated format is that of a descriptor, which a flat extent may have lost.
+    const format = /-flat\.vmdk$/i.test(given) && link.format === 'vmdk' ? undefined : link.format;
+    const entry = entryFor(given, { ...options, format, onePiece });
+    return this.open(entry.source, { named: true, outside: false }, entry.format);
   }
 
   /** The first candidate with the right id, or else the first that could be opened at all. */
   find(): ImageFile {
+    if (this.child.isRebuilt)
+      throw fileError(
+        'parent-missing',
+        this.child,
+        'it holds the changes of a snapshot, and the descriptor that named its parent is lost.',
+        say`Give its parent with ${add('backing')}, and repeat that for each level.`,
+      );
     if (this.link.refusal)
       throw fileError(
         'unsupported',
@@ -123,7 +166,7 @@ class ParentSearch {
   private follow(candidate: Candidate, onlyWithId: boolean): ImageFile | undefined {
     const { child, files, link } = this;
     const { path, exact } = candidate;
-    const target = candidate.source();
+    const target = this.whole(candidate.source());
     const hasHeader = (): boolean => this.hasHeader(target);
     const outside =
       files.gate.admit({ from: child, role: 'parent', target, hasHeader }) === 'outside';
@@ -152,12 +195,14 @@ class ParentSearch {
   }
 
   private hasHeader(target: Source): boolean {
-    const { format: stated } = this.link;
-    if (stated !== undefined && formatNamed(stated) === RAW) return false;
-    const sample = glance(target, sampleOf);
-    if (!packingIn(sample)) return signedFormat(sample) !== undefined;
-    // An archive of anything is no image; an appliance's disk with a header is.
-    return identifyAtGlance(target, this.selection).format !== RAW;
+    return !isRaw(this.link.format) && hasImageHeader(target, this.selection);
+  }
+
+  /** A child that is no larger than one raw piece was made for that piece alone. */
+  private whole(source: Source): Source {
+    const { child, files, link } = this;
+    if (isRaw(link.format) && coversOnly(child.description, source)) return source;
+    return wholeOf(source, (first, piece) => admitPiece(files.gate, first, piece));
   }
 
   private open(
@@ -182,7 +227,26 @@ class ParentSearch {
       'parent-missing',
       this.child,
       `its parent ${names[0] ?? identity} is missing (looked in ${where}).`,
+      this.twinAdvice(),
       say`Give its place with ${add('backing')}.`,
     );
+  }
+
+  private twinAdvice(): string | undefined {
+    const {
+      names: [name],
+      ids = [],
+    } = this.link;
+    const { source } = this.child;
+    for (const {
+      path,
+      description: { id },
+    } of ids.length > 0 ? neighboursOf(source, source.places) : [])
+      if (id !== undefined && ids.includes(id)) return mayBeNow([path]);
+    const isFree = (twin: string): boolean => {
+      const description = neighbourAt(() => source.places[0].at(twin))?.description;
+      return twin !== basename(source.path) && (ids.length === 0 || description?.id === undefined);
+    };
+    return name === undefined ? undefined : twinAdvice(source.places[0], name, isFree);
   }
 }

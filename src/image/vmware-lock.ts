@@ -1,5 +1,5 @@
 import { basename } from 'node:path';
-import { USE_OVERLAY, USE_READ_ONLY } from '../advice.js';
+import { IGNORE_MACHINE_STATE, USE_OVERLAY, USE_READ_ONLY } from '../advice.js';
 import { fileError } from '../errors.js';
 import { MOST_NAMES } from '../host/paths.js';
 import { shellQuote } from '../printable.js';
@@ -18,6 +18,7 @@ export function refuseIfVmwareLocked({ path, realPath, places }: Source): void {
     'Shut the VM down first.',
     USE_READ_ONLY,
     USE_OVERLAY,
+    IGNORE_MACHINE_STATE,
     `If it is not running, remove the lock: rm -r ${shellQuote(lock)}`,
   );
 }

@@ -35,6 +35,7 @@ const OPEN_RULES: Record<keyof OpenOptions, Rule> = {
   forceShare: FLAG,
   ignoreParentId: FLAG,
   allowParentWrite: FLAG,
+  ignoreMachineState: FLAG,
   with: TEXTS,
   keys: [
     'an array of strings or Buffers',

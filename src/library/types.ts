@@ -15,6 +15,7 @@ export interface OpenOptions {
   forceShare?: boolean;
   ignoreParentId?: boolean;
   allowParentWrite?: boolean;
+  ignoreMachineState?: boolean;
   /** Further disks of the same guest. */
   with?: string[];
   /** Passphrases or keys, for an encrypted image or volume. */

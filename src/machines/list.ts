@@ -1,15 +1,27 @@
 import type { Place } from '../sources/source.js';
 import type { Machine, MachineKind } from './machine.js';
 import { ovf } from './ovf/index.js';
+import { vbox } from './vbox/index.js';
+import { vmx } from './vmx/index.js';
 
-/** Every kind of machine, the one that knows most first. */
-const MACHINE_KINDS: readonly MachineKind[] = [ovf];
+export const MOST_MACHINES = 64;
 
-/** The machine that the first settings among some files of a folder describe. */
-export function machineIn(top: Place, files: readonly string[]): Machine | undefined {
+/** Every kind of machine. In an archive that has several kinds, the first one counts. */
+const MACHINE_KINDS: readonly MachineKind[] = [ovf, vmx, vbox];
+
+export function machineKindOf(name: string): MachineKind | undefined {
+  // macOS adds a file of attributes for each real one.
+  return /(^|\/)\._[^/]*$/.test(name)
+    ? undefined
+    : MACHINE_KINDS.find((kind) => kind.isSettings(name));
+}
+
+/** The machines that some files of an archive describe. An export is one machine. */
+export function machinesIn(top: Place, files: readonly string[]): Machine[] {
   for (const kind of MACHINE_KINDS) {
-    const name = files.find((file) => kind.isSettings(file));
-    if (name !== undefined) return kind.read(top, name);
+    const names = files.filter((file) => kind.isSettings(file));
+    if (names.length > 0)
+      return names.slice(0, kind.isLive ? MOST_MACHINES : 1).map((name) => kind.read(top, name));
   }
-  return undefined;
+  return [];
 }

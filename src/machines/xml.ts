@@ -10,7 +10,6 @@ const PARSING: FastXml.X2jOptions = {
   attributeNamePrefix: '@',
   removeNSPrefix: true,
   parseTagValue: false,
-  maxNestedTags: 64,
   // This is what turns references such as &#233; on.
   htmlEntities: true,
   processEntities: {
@@ -23,13 +22,15 @@ const PARSING: FastXml.X2jOptions = {
   },
 };
 
-export function parseXml(file: HostFile, largest: number): unknown {
+export function parseXml(file: HostFile, largest: number, maxNestedTags = 64): unknown {
   if (file.size > largest) throw damaged(file, `it is larger than ${formatSize(largest)}`);
   const stored = file.readBytes(0, file.size);
   // Loaded here, so that other images do not wait for it at every start.
   const { XMLParser } = createRequire(import.meta.url)('fast-xml-parser') as typeof FastXml;
   try {
-    return new XMLParser(PARSING).parse(new TextDecoder(encodingOf(stored)).decode(stored));
+    return new XMLParser({ ...PARSING, maxNestedTags }).parse(
+      new TextDecoder(encodingOf(stored)).decode(stored),
+    );
   } catch (error) {
     throw damaged(file, `it cannot be read as XML (${messageOf(error).slice(0, 200)})`);
   }

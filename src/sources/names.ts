@@ -1,3 +1,4 @@
+import { normalize } from 'node:path';
 import { isUtf8Name } from '../file-names.js';
 import type { Place, Source } from './source.js';
 
@@ -65,7 +66,9 @@ export function lookedIn(places: readonly Place[]): string {
   return `${places.map(({ path }) => path).join(' and ')}${hint ?? ''}`;
 }
 
-/** The path of a file from a folder that it lies under. */
+/** The path of a file from a folder, if it lies under that. */
 export function pathUnder(folder: Place, path: string): string {
-  return path.slice(folder.path.length + 1);
+  if (path.startsWith(`${folder.path}/`)) return path.slice(folder.path.length + 1);
+  const tidied = normalize(`${folder.path}/`).replace(/^\.\//, '');
+  return path.startsWith(tidied) ? path.slice(tidied.length) : path;
 }

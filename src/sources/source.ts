@@ -29,6 +29,8 @@ export interface Source extends Located {
   readonly places: readonly [Place, ...Place[]];
   /** The lengths of the numbered pieces that it is joined from, if it is. */
   readonly pieces?: readonly number[];
+  /** Those pieces, where each is a file of its own. */
+  readonly pieceSources?: readonly Source[];
   /** Opening it unpacks all of it, so it is not worth a glance. */
   readonly isPacked?: boolean;
 

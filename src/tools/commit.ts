@@ -21,6 +21,7 @@ import { refuseIfPlainOverEncrypted } from '../image/open-image.js';
 import { newParentLink } from '../image/parent-link.js';
 import { openParent } from '../image/parents.js';
 import { guestCanChangeProbe, probedKindOf } from '../image/raw-guard.js';
+import { refuseIfInUse } from '../image/settings.js';
 import { encodeStamp, stampIn, stampOf, verifyStamp } from '../image/stamp.js';
 import { sourceAt } from '../sources/list.js';
 import { MiB, SECTOR } from '../units.js';
@@ -128,6 +129,7 @@ function openBase(files: ChainFiles, top: OpenLayer, options: ToolOptions): Open
     ignoreId: isEmpty,
   });
   refuseIfReadOnly(source);
+  if (!options.ignoreMachineState) refuseIfInUse(source);
   if (!options.allowParentWrite) refuseIfParent(source, top.realPath);
   const base = openLayer(files, source, { keepId: true });
   if (stamp && !isEmpty) verifyStamp(top, stamp, base);

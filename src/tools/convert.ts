@@ -134,7 +134,14 @@ function* chunksWithData(
 function copyPlain(source: Disk, draft: NewImage, format: Format, options: ConvertOptions): void {
   const target = openChain(
     draft.draftPath,
-    { format: format.name, cache: 'writeback', allowParentWrite: true, wrapIo: options.wrapIo },
+    {
+      format: format.name,
+      cache: 'writeback',
+      allowParentWrite: true,
+      ignoreMachineState: true,
+      onePiece: true,
+      wrapIo: options.wrapIo,
+    },
     true,
   );
   try {

@@ -6,6 +6,7 @@ import { openOtherImages, refuseRepeats } from '../image/disks.js';
 import type { ImageFile } from '../image/image-file.js';
 import { Image, vetSectorSize } from '../image/open-image.js';
 import type { ImageOptions } from '../image/options.js';
+import { whyInUse } from '../image/settings.js';
 import { contentsOf } from '../volumes/contents.js';
 import { volumeInfos } from '../volumes/report.js';
 import { findVolumes, type VolumeTree } from '../volumes/tree.js';
@@ -19,7 +20,12 @@ export function describeImage(path: string, options: ImageOptions = {}): ImageIn
   const warnings: string[] = [];
   return withTop(
     path,
-    { ...options, deferParts: true, onNotice: (message) => warnings.push(message) },
+    {
+      ...options,
+      deferParts: true,
+      severalDisks: 'of-machines',
+      onNotice: (message) => warnings.push(message),
+    },
     'read',
     (files, top) => {
       noticeIfParent(files, top);
@@ -50,12 +56,13 @@ export function describeImage(path: string, options: ImageOptions = {}): ImageIn
           ? new Image(files, [layer, ...parents], { sectorSize: options.sectorSize })
           : undefined;
       const tree =
-        image && treeOn(image, { ...options, onNotice: (message) => warnings.push(message) });
+        image && treeOn(path, image, { ...options, onNotice: (message) => warnings.push(message) });
       const contents = tree && contentsOf(tree);
       const chain = [top, ...parents].map((source, depth) => layerInfo(source, parents[depth]));
       const own = chain[0] as LayerInfo;
       return {
         ...own,
+        'read-only-reason': own['read-only-reason'] ?? whyInUse(top),
         'virtual-size': image?.size ?? own['virtual-size'],
         chain,
         problem,
@@ -68,8 +75,8 @@ export function describeImage(path: string, options: ImageOptions = {}): ImageIn
   );
 }
 
-function treeOn(image: Image, options: ImageOptions): VolumeTree {
-  const others = openOtherImages(image, {
+function treeOn(path: string, image: Image, options: ImageOptions): VolumeTree {
+  const others = openOtherImages(path, image, {
     ...options,
     readOnly: true,
     overlay: undefined,
@@ -97,12 +104,14 @@ function layerInfo(source: ImageFile, parent: ImageFile | undefined): LayerInfo 
     'cluster-size': description.clusterBytes,
     'dirty-flag': description.dirty ?? false,
     id: description.id,
-    'read-only-reason': description.readOnlyReason,
+    'read-only-reason':
+      description.readOnlyReason ??
+      (source.inner.length > 0 ? source.source.whyNotWritable() : undefined),
     'backing-filename': description.parent?.statedName ?? description.parent?.names[0],
     'full-backing-filename': parent?.path,
     'backing-filename-format': description.parent?.format,
     files: description.parts?.length ? [...description.parts] : undefined,
-    disks: source.choice && [...source.choice.among],
+    disks: (source.ofMachine ?? source.choice)?.among.slice(),
     snapshots: description.snapshots?.length
       ? description.snapshots.map(snapshotReport)
       : undefined,

@@ -139,6 +139,7 @@ test("the library's errors and notices name its options, and no flag", () => {
     'allowPaths: ["/',
     'disk',
     'allowParentWrite',
+    'ignoreMachineState',
     'ignoreParentId',
   ])
     expect(said.join('\n')).toContain(`the option ${option}`);

@@ -10,7 +10,7 @@ const CORPUS =
 export const hasCorpus = fs.existsSync(join(CORPUS, 'real.json'));
 
 export const CASES = hasCorpus
-  ? ['real.json', 'awkward.json'].flatMap((name) =>
+  ? ['real.json', 'awkward.json', 'machines.json'].flatMap((name) =>
       JSON.parse(fs.readFileSync(join(CORPUS, name), 'utf8')),
     )
   : [];

@@ -1,7 +1,14 @@
 import { printable, shellQuote } from '../../printable.js';
 import type { CheckReport } from '../../tools/check.js';
 import { formatSize } from '../../units.js';
-import { choice, command, imageOptionsOf, JSON_OPTION, READ_OPTIONS } from '../options.js';
+import {
+  choice,
+  command,
+  imageOptionsOf,
+  JSON_OPTION,
+  MACHINE_STATE_OPTION,
+  READ_OPTIONS,
+} from '../options.js';
 import { print, printJson } from '../output.js';
 import { runTool } from '../run-tool.js';
 
@@ -16,6 +23,7 @@ export const check = command({
     repair: choice('Mend "leaks" only, or "all" that can be', ['leaks', 'all']),
     ...JSON_OPTION,
     ...READ_OPTIONS,
+    ...MACHINE_STATE_OPTION,
   },
   examples: ['imgmount check disk.qcow2', 'imgmount check disk.qcow2 --repair all'],
 

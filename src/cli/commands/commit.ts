@@ -3,6 +3,7 @@ import {
   CHAIN_OPTIONS,
   command,
   imageOptionsOf,
+  MACHINE_STATE_OPTION,
   PARENT_WRITE_OPTION,
   PROGRESS_HABIT,
   SALVAGE_OPTION,
@@ -14,7 +15,7 @@ export const commit = command({
   names: ['commit'],
   operands: ['OVERLAY'],
   summary: "Write an overlay's changes into its parent, and empty it",
-  options: { ...SALVAGE_OPTION, ...PARENT_WRITE_OPTION, ...CHAIN_OPTIONS },
+  options: { ...SALVAGE_OPTION, ...PARENT_WRITE_OPTION, ...MACHINE_STATE_OPTION, ...CHAIN_OPTIONS },
   habits: { ...PROGRESS_HABIT, b: 'It commits into the nearest parent only.' },
   examples: [
     'imgmount exec disk.vmdk --overlay fix.qcow2 -- e2fsck -fy {2}',

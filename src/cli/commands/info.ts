@@ -101,8 +101,7 @@ function factLines(report: ImageInfo): string[] {
 
 function contentLines(report: ImageInfo, mountWords: string[], isSnapshot: boolean): string[] {
   if (report.problem) return [];
-  const readOnly =
-    isSnapshot || report['read-only-reason'] !== undefined || report.disks !== undefined;
+  const readOnly = isSnapshot || report['read-only-reason'] !== undefined;
   const { volumes = [] } = report;
   const volumePaths = Object.fromEntries(
     volumes.map(({ name }) => [name, `${EXAMPLE_MOUNTPOINT}/${name}.raw`]),

@@ -4,6 +4,7 @@ import {
   CHAIN_OPTIONS,
   command,
   imageOptionsOf,
+  MACHINE_STATE_OPTION,
   PARENT_WRITE_OPTION,
   SHRINK_OPTION,
 } from '../options.js';
@@ -14,7 +15,7 @@ export const resize = command({
   names: ['resize'],
   operands: ['IMAGE', 'SIZE'],
   summary: "Change the disk's size: to SIZE, or by +SIZE or -SIZE",
-  options: { ...SHRINK_OPTION, ...PARENT_WRITE_OPTION, ...CHAIN_OPTIONS },
+  options: { ...SHRINK_OPTION, ...PARENT_WRITE_OPTION, ...MACHINE_STATE_OPTION, ...CHAIN_OPTIONS },
   examples: ['imgmount resize disk.vmdk +10G', 'imgmount resize disk.qcow2 8G --shrink'],
 
   async run(argv, [image = '', size = '']) {

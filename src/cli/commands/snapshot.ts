@@ -5,6 +5,7 @@ import {
   imageOptionsOf,
   JSON_OPTION,
   KEY_OPTION,
+  MACHINE_STATE_OPTION,
   PARENT_WRITE_OPTION,
   READ_OPTIONS,
 } from '../options.js';
@@ -21,6 +22,7 @@ export const snapshot = command({
   options: {
     ...JSON_OPTION,
     ...PARENT_WRITE_OPTION,
+    ...MACHINE_STATE_OPTION,
     format: CHAIN_OPTIONS.format,
     'allow-path': CHAIN_OPTIONS['allow-path'],
     ...KEY_OPTION,

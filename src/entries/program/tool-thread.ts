@@ -4,6 +4,7 @@ import type { ToolJob, ToolMessage } from '../../cli/run-tool.js';
 import { withKeychain } from '../../crypto/given-keys.js';
 import { failureOf } from '../../daemon/messages.js';
 import { fileError } from '../../errors.js';
+import { watcherShowing, watchLongWork } from '../../long-work.js';
 import { traceOf } from '../../trace.js';
 import { TOOLS } from '../../tools/index.js';
 import type { ToolOptions } from '../../tools/tool-options.js';
@@ -11,19 +12,29 @@ import type { ToolOptions } from '../../tools/tool-options.js';
 const { name, values, progress, stop } = workerData as ToolJob;
 const send = (message: ToolMessage): void => parentPort?.postMessage(message);
 const shouldStop = (): boolean => Atomics.load(stop, 0) !== 0;
+const asker = terminalAsker(true, shouldStop);
+const stopIfAsked = (): void => {
+  if (!shouldStop()) return;
+  throw fileError(
+    'interrupted',
+    String(values[0]),
+    'interrupted. The image is not damaged; run the command again to finish.',
+  );
+};
+watchLongWork(
+  watcherShowing((line) => {
+    if (line) stopIfAsked();
+    asker.show(line);
+  }),
+);
 const options: ToolOptions = {
-  ...withKeychain(values.at(-1) as ToolOptions, terminalAsker(true, shouldStop)),
+  ...withKeychain(values.at(-1) as ToolOptions, asker),
   helperThreads: true,
   onNotice: (notice) => send({ notice }),
   progress(done, total) {
     progress[0] = done;
     progress[1] = total;
-    if (!shouldStop()) return;
-    throw fileError(
-      'interrupted',
-      String(values[0]),
-      'interrupted. The image is not damaged; run the command again to finish.',
-    );
+    stopIfAsked();
   },
 };
 const tool = TOOLS[name] as (...values: unknown[]) => unknown;

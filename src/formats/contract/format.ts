@@ -33,6 +33,15 @@ export interface PartOptions {
   readonly deferred?: boolean;
 }
 
+/** The files beside a part whose image has lost its own file. */
+export interface Remains {
+  readonly names: readonly string[];
+  /** The user has named a parent for it. */
+  readonly isGivenParent: boolean;
+  /** Throws if there is no such file. */
+  look<Result>(name: string, look: (file: HostFile) => Result): Result;
+}
+
 export interface OpenContext {
   readonly writable: boolean;
   /** Shared by the whole chain. */
@@ -82,6 +91,13 @@ export interface Readable {
    * owner, a `raw` part opens as a raw disk, and any other is probed as usual.
    */
   partKind?(name: string, sample: Sample): 'raw' | 'structured' | undefined;
+  /**
+   * For a `structured` part that nothing owns: the content that the image's own file must have had,
+   * if the parts tell that. It may have a parent, but cannot say which.
+   */
+  rebuild?(part: HostFile, name: string, remains: Remains): Buffer | undefined;
+  /** Which of the names beside an image are parts of its snapshots, to judge by the names alone. */
+  snapshotParts?(name: string, names: readonly string[]): string[];
   /** Reads headers only, with little work, and opens no other file. */
   describe(file: HostFile): Description;
   /** Writes nothing. */

@@ -1,6 +1,6 @@
 import { randomInt } from 'node:crypto';
 import { alignDown, alignUp, SECTOR } from '../../units.js';
-import { isAscii, textToBytes, unitBytesOf } from './descriptor-text.js';
+import { isAscii, textToBytes, unitBytesOf } from '../../vmware-text.js';
 import type { Descriptor, Span } from './descriptor.js';
 import { HOSTED_HEADER } from './hosted-header.js';
 

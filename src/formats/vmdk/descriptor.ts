@@ -2,7 +2,7 @@ import { USE_FORMAT_RAW } from '../../advice.js';
 import { fileError, withRemedies, type ImgmountError } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { formatSize, MiB, SECTOR } from '../../units.js';
-import { readText, spellingsOf, type DescriptorText } from './descriptor-text.js';
+import { readText, spellingsOf, type VmwareText } from '../../vmware-text.js';
 
 /** A 62 TB disk in 2 GB extents has 32,000 lines, of about 2 MB. */
 const LARGEST_DESCRIPTOR = 16 * MiB;
@@ -64,7 +64,7 @@ const AFTER_NAME = /^[ \t]*(?:(\d+)(?:[ \t].*)?|#.*)?$/s;
 const UNIQUE_KEYS = ['cid', 'parentcid', 'parentfilenamehint'];
 
 /** The lines that are not empty, without the blanks around them. */
-function* linesOf({ text, start }: DescriptorText): Generator<Span> {
+function* linesOf({ text, start }: VmwareText): Generator<Span> {
   const line = /[^\r\n \t][^\r\n]*/g;
   line.lastIndex = start;
   for (let match; (match = line.exec(text));) {
@@ -88,7 +88,7 @@ let lastParsed: WeakRef<Descriptor> | undefined;
 
 /** The text that lists a disk's extents, its identity and its parent. */
 export class Descriptor {
-  readonly content: DescriptorText;
+  readonly content: VmwareText;
   readonly extents: readonly ExtentLine[];
   /** By key, in lower case. A span leaves out the quotes. */
   readonly settings: ReadonlyMap<string, Span>;

@@ -3,7 +3,7 @@ import { fileError } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { alignUp, SECTOR } from '../../units.js';
 import type { Description, ParentLink } from '../contract/description.js';
-import type { Sample } from '../contract/format.js';
+import { SAMPLE_HEAD_BYTES, type Sample } from '../contract/format.js';
 import { COWD, COWD_MAGIC } from './cowd-header.js';
 import {
   Descriptor,
@@ -48,13 +48,23 @@ export function probe({ head }: Sample): boolean {
 
 export function partKind(name: string, { head, size }: Sample): 'raw' | 'structured' | undefined {
   const type = signedType(head);
-  const isWhole = type ? type === 'SPARSE' && embedsDescriptor(head) : looksLikeDescriptor(head);
+  const isWhole = isWholeDisk(head);
   if (/-flat\.vmdk$/i.test(name)) {
     // People give that name to a flattened chain too. An owner, which is sought first, decides.
     return isWhole && (type || size === head.length) ? 'structured' : 'raw';
   }
   if (/-([sf]\d{3,}|delta|sesparse)\.vmdk$/i.test(name)) return 'structured';
   return !isWhole && (type || /\.vmdk$/i.test(name)) ? 'structured' : undefined;
+}
+
+/** Whether a file is a whole VMDK, whatever its name says. */
+export function standsAlone(file: HostFile): boolean {
+  return isWholeDisk(file.readBytes(0, Math.min(file.size, SAMPLE_HEAD_BYTES)));
+}
+
+function isWholeDisk(head: Buffer): boolean {
+  const type = signedType(head);
+  return type ? type === 'SPARSE' && embedsDescriptor(head) : looksLikeDescriptor(head);
 }
 
 function embedsDescriptor(head: Buffer): boolean {

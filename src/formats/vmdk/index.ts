@@ -7,6 +7,7 @@ import { create, createCompressed } from './create.js';
 import { describe, partKind, probe } from './disk-file.js';
 import { vetResize } from './growth-plan.js';
 import { VmdkLayer } from './layer.js';
+import { rebuild, snapshotParts } from './lost-descriptor.js';
 import { repair } from './repair.js';
 
 export const vmdk: Readable & Checkable & Creatable & Resizable = {
@@ -14,6 +15,8 @@ export const vmdk: Readable & Checkable & Creatable & Resizable = {
   extensions: ['.vmdk'],
   probe,
   partKind,
+  rebuild,
+  snapshotParts,
   describe,
   open: (file, context) => new VmdkLayer(file, context),
   vetResize,

@@ -9,7 +9,7 @@ import {
   rewriteEmbedded,
   type Edit,
 } from './descriptor-edit.js';
-import { textToBytes } from './descriptor-text.js';
+import { textToBytes } from '../../vmware-text.js';
 import type { Descriptor, ExtentLine, Span } from './descriptor.js';
 import { readDiskFile, sizeOf, type DiskFile } from './disk-file.js';
 import { cylindersFor, extentLine, type NewExtent } from './new-descriptor.js';

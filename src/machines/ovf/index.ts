@@ -1,10 +1,12 @@
 import { posix } from 'node:path';
 import { chunkName, damaged, needsUnpacking, tidyName } from '../../sources/archive.js';
 import { candidatesIn, pathUnder } from '../../sources/names.js';
+import { joined, piecesWith } from '../../sources/pieces.js';
 import { glance, type Place, type Source } from '../../sources/source.js';
 import type { MachineFile, MachineKind } from '../machine.js';
 import { readOvf, type OvfFile } from './envelope.js';
 
+const FIRST_CHUNK = '.000000000';
 const REMOTE = /^[a-z][a-z\d+.-]+:\/\//i;
 
 export const ovf: MachineKind = {
@@ -16,11 +18,12 @@ export const ovf: MachineKind = {
     const fileFor = (reference: OvfFile): MachineFile => {
       const { href } = reference;
       const isRemote = REMOTE.test(href);
-      const [found] = isRemote
-        ? []
-        : [href, unescaped(href)].flatMap((name) => [...candidatesIn(settings.places, name)]);
+      const spellings = isRemote ? [] : [href, unescaped(href)];
+      const [found] = [...spellings, ...spellings.map((name) => name + FIRST_CHUNK)].flatMap(
+        (name) => [...candidatesIn(settings.places, name)],
+      );
       const name = found
-        ? pathUnder(top, found.path)
+        ? pathUnder(top, found.path).replace(FIRST_CHUNK, '')
         : isRemote
           ? href
           : tidyName(`${posix.dirname(settingsName)}/${href}`);
@@ -29,7 +32,7 @@ export const ovf: MachineKind = {
         name,
         source() {
           if (!found) throw top.missing(name);
-          return vetted(top, name, found.source(), reference);
+          return vetted(top, name, withFurtherChunks(found.source()), reference);
         },
       };
     };
@@ -43,6 +46,13 @@ export const ovf: MachineKind = {
     };
   },
 };
+
+/** An archive has joined them already. */
+function withFurtherChunks(source: Source): Source {
+  if (!source.path.endsWith(FIRST_CHUNK)) return source;
+  const [, ...further] = piecesWith(source) ?? [];
+  return joined([source, ...further.map((name) => source.places[0].at(name))]);
+}
 
 function vetted(
   top: Place,

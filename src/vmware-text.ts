@@ -3,11 +3,11 @@ import { isUtf8 } from 'node:buffer';
 export type Units = 'bytes' | 'utf-16le' | 'utf-16be';
 
 /**
- * A descriptor as one character for each code unit, so that a place in the text is a place in the
- * file. Its syntax can be read before its code page is known: no code page that VMware uses has a
+ * A descriptor or a `.vmx` as one character for each code unit, so that a place in the text is a
+ * place in the file. Its syntax can be read before its code page is known: no code page that VMware uses has a
  * line end, a quote, `#` or `=` inside another character.
  */
-export interface DescriptorText {
+export interface VmwareText {
   readonly units: Units;
   /** Up to the first NUL, with any byte-order mark. */
   readonly text: string;
@@ -21,7 +21,7 @@ export function unitBytesOf(units: Units): number {
   return units === 'bytes' ? 1 : 2;
 }
 
-export function readText(bytes: Buffer): DescriptorText {
+export function readText(bytes: Buffer): VmwareText {
   const units = unitsOf(bytes);
   const whole = units === 'bytes' ? bytes.toString('latin1') : readUtf16(bytes, units);
   const nul = whole.indexOf('\0');
@@ -73,12 +73,12 @@ function decodeAs(encoding: string, bytes: Buffer): string | undefined {
 }
 
 /**
- * What a file name in a descriptor may mean, best first: an editor may have saved the text in
+ * What a file name in the text may mean, best first: an editor may have saved the text in
  * another encoding than it declares. Empty if it is text in none of them.
  */
 export function spellingsOf(
   value: string,
-  { units, start }: DescriptorText,
+  { units, start }: VmwareText,
   declared: string | undefined,
 ): string[] {
   if (!/[^\0-\x7f]|\|/.test(value)) return [value];
