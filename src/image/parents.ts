@@ -242,7 +242,7 @@ class ParentSearch {
       path,
       description: { id },
     } of ids.length > 0 ? neighboursOf(source, source.places) : [])
-      if (id !== undefined && ids.includes(id)) return mayBeNow([path]);
+      if (id !== undefined && ids.includes(id)) return mayBeNow([basename(path)]);
     const isFree = (twin: string): boolean => {
       const description = neighbourAt(() => source.places[0].at(twin))?.description;
       return twin !== basename(source.path) && (ids.length === 0 || description?.id === undefined);

@@ -1,4 +1,4 @@
-import { add, say } from '../advice.js';
+import { add, another, say } from '../advice.js';
 import type { Disk } from '../disk/disk.js';
 import type { Driver } from '../disk/driver.js';
 import { Engine } from '../disk/engine.js';
@@ -76,6 +76,8 @@ export function vetNewSize(
   size: number,
   options: ResizeOptions,
 ): void {
+  if (top.source.pieces)
+    throw fileError('unsupported', top, 'it is cut into pieces.', say`Join them with ${another('convert')} first.`);
   if (!options.allowParentWrite) refuseIfParent(top);
   if (size >= disk.size) return;
   const table = readContents(disk);

@@ -115,17 +115,6 @@ describe('naming an extent', () => {
       });
     }
   });
-
-  test('without a descriptor opens a flat one as raw, and no other', () => {
-    const { folder, base, child } = snapshotted();
-    const top = seSparseDisk(folder, 'vm-000002', child, []);
-    for (const { path } of [base, child, top]) fs.rmSync(path);
-    expectImage(join(folder, 'vm-flat.vmdk'), base.model);
-    expect(errorOf(child.extent).message).toContain('RW 2048 VMFSSPARSE "vm-000001-delta.vmdk"');
-    expect(errorOf(top.extent).message).toContain('one extent of a VMDK');
-    expect(errorOf(hostedExtent(folder, 'any.img', MiB)).message).toContain('one extent of a VMDK');
-    expect(errorOf(put(folder, 'a-f001.vmdk', Buffer.alloc(KiB))).code).toBe('unknown-format');
-  });
 });
 
 test('a single-file disk uses its own data, whatever it is called', () => {

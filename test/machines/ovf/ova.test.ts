@@ -50,10 +50,40 @@ describe('the disks', () => {
     expectRefused(path, 'not-found', 'example.invalid/a.img is missing', { disk: 'vmdisk1' });
   });
 
-  test('a compressed disk is refused, whether or not the OVF says so', () => {
-    const stated = ovfText([{ href: 'a.vmdk.gz', compression: 'gzip' }]);
-    expectRefused(ova({ 'vm.ovf': stated, 'a.vmdk.gz': gzipSync(A) }), 'unsupported', 'gzip');
-    expectRefused(ova({ 'a.vmdk.gz': gzipSync(A) }), 'unsupported', 'gzip');
+  test('a gzipped disk is read, in chunks too, whether or not the OVF says so', () => {
+    const stated = ovfText([{ href: 'a.img.gz', compression: 'gzip' }]);
+    expectDisk(ova({ 'vm.ovf': stated, 'a.img.gz': gzipSync(A) }), A);
+    expectDisk(ova({ 'vm.ovf': stated, ...chunked('a.img.gz', gzipSync(A), 3000) }), A);
+    expectDisk(ova({ 'a.img.gz': gzipSync(A) }), A);
+    const unknown = ovfText([{ href: 'a.img', compression: 'lzma' }]);
+    expectRefused(ova({ 'vm.ovf': unknown, 'a.img': A }), 'unsupported', 'lzma');
+  });
+
+  test('an OVF that is unpacked opens its disks, whole, gzipped or in chunks', () => {
+    const folder = memoryFolder();
+    const files = {
+      'vm.ovf': ovfText([
+        { href: 'a%20b.img' },
+        { href: 'b.img.gz', compression: 'gzip' },
+        { href: 'c.img', size: A.length, chunkSize: 3000 },
+      ]),
+      'a b.img': A,
+      'b.img.gz': gzipSync(B),
+      ...chunked('c.img', A, 3000),
+    };
+    for (const [name, content] of Object.entries(files)) fs.writeFileSync(join(folder, name), content);
+    expectDisk(join(folder, 'vm.ovf'), A, { disk: 'vmdisk0' });
+    expectDisk(folder, B, { disk: 'b.img.gz' });
+    expectDisk(folder, A, { disk: 'c.img' });
+    fs.rmSync(join(folder, 'c.img.000000002'));
+    expectRefused(folder, 'not-found', 'c.img.000000002 is missing', { disk: 'c.img' });
+  });
+
+  test('an appliance in another archive is looked into', () => {
+    const inner = fs.readFileSync(ova({ 'vm.ovf': ovfOf('a.img', 'b.img'), 'a.img': A, 'b.img': B }));
+    const path = ova({ README: 'Import this.', 'web.ova': inner });
+    for (const disk of ['b.img', 'web.ova/b.img']) expectDisk(path, B, { disk });
+    expectRefused(path, 'invalid-argument', 'it holds 2 disks: a.img, b.img');
   });
 
   test('a delta disk that does not name its own parent is refused', () => {
