@@ -98,7 +98,7 @@ function diskOfMachine(
     source = sourceOf(chosen, settings);
   } catch (error) {
     if (!hasCode(error, 'not-found')) throw error;
-    const isFree = (name: string): boolean => !choice.among.includes(name);
+    const isFree = (name: string): boolean => !choice.among.includes(name) && !ifPresent(() => ownerOf(settings.places[0].at(name)));
     throw withRemedies(error, twinAdvice(settings.places[0], file.name, isFree));
   }
   const from = { path: settings.path, realPath: settings.realPath, source: settings, named: true };
