@@ -36,7 +36,7 @@ const LAYERS = {
 const SHARED_FOLDERS = {
   formats: ['contract', 'shared'],
   volumes: ['shared', 'signatures'],
-  sources: ['local'],
+  sources: ['local', 'remote'],
   machines: [],
 };
 const kindsOf = (layer) =>

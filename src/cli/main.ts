@@ -8,6 +8,7 @@ import { hostPath, ifPresent, namesIn } from '../host/paths.js';
 import { shellQuote } from '../printable.js';
 import { closest } from '../suggest.js';
 import { COMMANDS, mount } from './commands/index.js';
+import { concealed, linksIn } from '../links.js';
 import { watcherShowing, watchLongWork } from '../long-work.js';
 import { terminalAsker } from './asker.js';
 import { currentFace, speakFor } from './face.js';
@@ -86,7 +87,9 @@ async function dispatch(words: string[]): Promise<number | void> {
   const named = commandMeant(words);
   if (!named) refuseMistypedCommand(first);
   const command = named ?? mount;
-  const { argv, operands, rest, wantsHelp } = parse(command, named ? others : words);
+  const { argv, operands, rest, wantsHelp } = withLinksConcealed(
+    parse(command, named ? others : words),
+  );
   watchLongWork(watcherShowing(terminalAsker().show));
   speakFor(command, argv);
   if (wantsHelp) return void print(await helpOn(command));
@@ -102,6 +105,22 @@ async function dispatch(words: string[]): Promise<number | void> {
     throw new ImgmountError('invalid-argument', `${problem}. Usage: ${usageOf(command)}`);
   }
   return command.run(argv, operands, rest);
+}
+
+function withLinksConcealed(parsed: ReturnType<typeof parse>): ReturnType<typeof parse> {
+  const conceal = (value: unknown): unknown =>
+    Array.isArray(value)
+      ? value.map(conceal)
+      : typeof value === 'string'
+        ? concealed(value)
+        : value;
+  const argv = Object.fromEntries(
+    Object.entries(parsed.argv).map(([name, value]) => [name, conceal(value)]),
+  );
+  const operands = parsed.operands.map(concealed);
+  // Other users can read a process's arguments.
+  if (linksIn([argv, operands]).length > 0) process.title = 'imgmount';
+  return { ...parsed, argv, operands };
 }
 
 function refuseMistypedCommand(word: string): void {

@@ -1,4 +1,5 @@
 import { exists } from '../host/paths.js';
+import { isUrl } from '../links.js';
 import { main } from './main.js';
 import { MOUNT_OPTIONS } from './options.js';
 import { complain, discardStandardOutput } from './output.js';
@@ -38,7 +39,7 @@ export async function mountHelper(words: string[]): Promise<number> {
       return EXIT.usage;
     }
   }
-  if (hasFlag('f') || (options.includes('nofail') && !exists(image))) return 0;
+  if (hasFlag('f') || (options.includes('nofail') && !isUrl(image) && !exists(image))) return 0;
   if (!hasFlag('v')) discardStandardOutput();
   return (await main(['mount', ...flags, '--', image, mountpoint])) === 0 ? 0 : EXIT.failure;
 }

@@ -3,6 +3,7 @@ import { errorOf, type Failure } from '../daemon/messages.js';
 import { STOP_SIGNALS } from '../host/signals.js';
 import { entryPoint } from '../entry-point.js';
 import { isTerminal } from '../host/streams.js';
+import { linksIn, type Links } from '../links.js';
 import type { TOOLS } from '../tools/index.js';
 import { notify, STDERR } from './output.js';
 import { ProgressBar } from './progress-bar.js';
@@ -12,6 +13,7 @@ type Tools = typeof TOOLS;
 export interface ToolJob {
   readonly name: keyof Tools;
   readonly values: unknown[];
+  readonly links: Links;
   /** Shared with the thread: bytes done, and their total. */
   readonly progress: Float64Array;
   /** Shared with the thread: not zero once the user has asked to stop. */
@@ -38,7 +40,7 @@ export function runTool<Name extends keyof Tools>(
     // Only once: a second signal ends the process, which the order of writes makes safe too.
     process.once(signal, () => Atomics.store(stop, 0, 1));
   }
-  const workerData: ToolJob = { name, values, progress, stop };
+  const workerData: ToolJob = { name, values, links: linksIn(values), progress, stop };
   return new Promise<Awaited<ReturnType<Tools[Name]>>>((resolve, reject) => {
     new Worker(entryPoint('tool-thread'), { workerData })
       .on('error', reject)

@@ -2,6 +2,7 @@ import { add, say } from '../advice.js';
 import type { Asker } from '../crypto/keychain.js';
 import { fileError } from '../errors.js';
 import { mountAt } from '../host/mount-table.js';
+import { linksIn } from '../links.js';
 import {
   errorOf,
   type Message,
@@ -50,7 +51,7 @@ export async function assign(daemon: Daemon, job: MountJob, notify: Notify): Pro
       message.kind === 'notice' ? notify(message.message) : resolve(message),
     );
   });
-  child.send({ ...job, logPath }, () => undefined);
+  child.send({ ...job, logPath, links: linksIn(job) }, () => undefined);
   const message = await Promise.race([outcome, exited]);
   if (message?.kind === 'ready') {
     if (!job.tethered) child.disconnect();

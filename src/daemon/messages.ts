@@ -2,6 +2,7 @@ import { advice, type Advice } from '../advice.js';
 import { adviceOf, errorWith, ImgmountError, messageOf, type ErrorCode } from '../errors.js';
 import type { TransportName } from '../fuse/transport.js';
 import type { ImageOptions } from '../image/options.js';
+import type { Links } from '../links.js';
 import type { Contents } from '../volumes/contents.js';
 import type { VolumeInfo } from '../volumes/volume-info.js';
 
@@ -38,6 +39,7 @@ export interface MountJob {
   readonly madeFolder: string | undefined;
   readonly options: MountOptions;
   readonly logPath?: string;
+  readonly links?: Links;
   /** The mount ends when the launcher does. */
   readonly tethered?: boolean;
   readonly guest?: GuestJob;

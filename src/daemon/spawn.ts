@@ -23,9 +23,14 @@ export function spawnDaemon(): Daemon {
   const log = onHost(logPath, 'create it', () => fs.openSync(logPath, 'a', 0o600));
   const child = spawn(process.execPath, [entryPoint('daemon')], {
     detached: true,
-    // The daemon never uses TLS, and Node would spend a third of its start on reading these.
+    // Node would spend a third of its start on reading certificates, which only a URL needs.
     // With one arena, the memory that the compiler's threads have freed is used again.
-    env: { ...process.env, NODE_EXTRA_CA_CERTS: undefined, MALLOC_ARENA_MAX: '1' },
+    env: {
+      ...process.env,
+      NODE_EXTRA_CA_CERTS: undefined,
+      IMGMOUNT_EXTRA_CA_CERTS: process.env.NODE_EXTRA_CA_CERTS,
+      MALLOC_ARENA_MAX: '1',
+    },
     stdio: ['ignore', log, log, 'ipc', 'pipe'],
   });
   fs.closeSync(log);

@@ -1,3 +1,4 @@
+import { NotAtHand } from '../at-hand.js';
 import { fileError, hasCode } from '../errors.js';
 import { MiB } from '../units.js';
 import { ClusterCache } from './cluster-cache.js';
@@ -116,31 +117,19 @@ export class Chain {
   }
 
   read(buffer: Buffer, start: number, length: number, guestOffset: number): void {
+    let miss: NotAtHand | undefined;
     for (let done = 0; done < length;) {
       const { run } = this.recall(guestOffset + done, length - done);
-      const at = start + done;
-      switch (run.kind) {
-        case 'data':
-          run.file.read(buffer, at, run.length, run.hostOffset);
-          break;
-        case 'compressed': {
-          const { cluster, offsetInCluster: from } = run;
-          const ready = this.ahead?.contentOf(cluster, guestOffset + done, run.length);
-          if (ready) buffer.set(ready.subarray(from, from + run.length), at);
-          else this.clusters.copy(cluster, from, buffer, at, run.length);
-          break;
-        }
-        case 'zero':
-          buffer.fill(0, at, at + run.length);
-          break;
-        case 'absent': {
-          const count = this.onFloor(guestOffset + done, run.length);
-          if (count > 0) this.floor?.read(buffer, at, count, guestOffset + done);
-          buffer.fill(0, at + count, at + run.length);
-        }
+      try {
+        this.readRun(run, buffer, start + done, guestOffset + done);
+      } catch (error) {
+        // Going on starts the fetches for the other runs too, so that they are under way together.
+        if (!(error instanceof NotAtHand)) throw error;
+        miss = error;
       }
       done += run.length;
     }
+    if (miss) throw miss;
   }
 
   locate(guestOffset: number, length: number): HostRange | undefined {
@@ -186,6 +175,29 @@ export class Chain {
       done += stretch.length;
     }
     return done;
+  }
+
+  private readRun(run: Run, buffer: Buffer, at: number, guestOffset: number): void {
+    switch (run.kind) {
+      case 'data':
+        run.file.read(buffer, at, run.length, run.hostOffset);
+        break;
+      case 'compressed': {
+        const { cluster, offsetInCluster: from } = run;
+        const ready = this.ahead?.contentOf(cluster, guestOffset, run.length);
+        if (ready) buffer.set(ready.subarray(from, from + run.length), at);
+        else this.clusters.copy(cluster, from, buffer, at, run.length);
+        break;
+      }
+      case 'zero':
+        buffer.fill(0, at, at + run.length);
+        break;
+      case 'absent': {
+        const count = this.onFloor(guestOffset, run.length);
+        if (count > 0) this.floor?.read(buffer, at, count, guestOffset);
+        buffer.fill(0, at + count, at + run.length);
+      }
+    }
   }
 
   private allocatedIn(guestOffset: number, { run }: Extent): Allocated {

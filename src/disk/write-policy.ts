@@ -1,3 +1,4 @@
+import { NotAtHand } from '../at-hand.js';
 import { runAll } from '../errors.js';
 import { ClearFilter, type Disk, type ZeroMode } from './disk.js';
 
@@ -97,7 +98,7 @@ export class WritePolicy extends ClearFilter {
   }
 
   private fail(error: unknown): never {
-    this.failure ??= error;
+    if (!(error instanceof NotAtHand)) this.failure ??= error;
     throw error;
   }
 

@@ -2,6 +2,7 @@ import * as fs from 'node:fs';
 import { createRequire } from 'node:module';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { add, say } from '../advice.js';
+import { whenAtHand } from '../at-hand.js';
 import { fileError, messageOf } from '../errors.js';
 import { becomeIoFlusher, FILESYSTEM_NAME, type MountRequest } from '../host/fuse-mount.js';
 import { isLinux } from '../host/libc.js';
@@ -124,7 +125,12 @@ function callbacksFor(share: Share, caches: PageCaches): object {
     share.files.find(({ name }) => `/${name}` === path);
   const withFile = (path: string, reply: Reply, work: (file: RawFile) => number | void): void => {
     const file = fileAt(path);
-    reply(file ? attempt(share, () => work(file)) : -ERRNO.EPERM);
+    if (!file) return reply(-ERRNO.EPERM);
+    whenAtHand(
+      () => work(file) ?? 0,
+      reply,
+      (error) => reply(-failureErrno(share, error)),
+    );
   };
   const refuse = (...values: unknown[]): void => (values.at(-1) as Reply)(-ERRNO.EPERM);
   const flush = (...values: unknown[]): void =>

@@ -1,4 +1,5 @@
 import { advice } from '../advice.js';
+import { NotAtHand } from '../at-hand.js';
 import { errnoOf, errorWith, ImgmountError, messageOf, type ErrorCode } from '../errors.js';
 
 type Explanation = readonly [code: ErrorCode, cause: string, remedy: string];
@@ -45,6 +46,7 @@ const EXPLANATIONS: Record<string, Explanation> = {
 
 /** Turns a failed system call into an error that names the file and keeps the errno. */
 export function hostError(error: unknown, path: string, action: string): ImgmountError {
+  if (error instanceof NotAtHand) throw error;
   if (error instanceof ImgmountError) return error;
   const errno = errnoOf(error);
   const [code, cause, remedy] =

@@ -27,6 +27,7 @@ import { Notices } from './notices.js';
 import type { ImageOptions } from './options.js';
 import { sampleOf } from './probe.js';
 import { refuseIfEncrypted } from './settings.js';
+import { isUnpinned } from './stamp.js';
 import { twinAdvice } from './twins.js';
 import { isRaw, type Selection } from './unwrap.js';
 import { mayBeVmwareLocked, refuseIfVmwareLocked } from './vmware-lock.js';
@@ -80,6 +81,10 @@ export class ChainFiles {
     const { path, realPath } = entry;
     const origins = new Set((entry.pieceSources ?? [entry]).map(({ origin }) => origin));
     const image = { ...identified, ...traits, entry, path, realPath, origins };
+    if (isUnpinned(entry))
+      this.notice(
+        `${path}: its server tells no version of it, so only a change of size is noticed. Keep it unchanged.`,
+      );
     if (image.isRebuilt) {
       // The file that was named is one of the parts.
       this.open.set(entry.identity, { file: opened, partOf: image });

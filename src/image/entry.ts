@@ -65,7 +65,7 @@ export function hasImageSignature(address: string): boolean {
 }
 
 function entryInFolder(folder: Source): Source {
-  const inside = folder.places[0].folder(basename(folder.path));
+  const inside = folder.inside ?? folder.places[0].folder(basename(folder.path));
   const bundle = FORMATS.flatMap(({ entryFile }) => entryFile ?? []).find((entry) =>
     inside.find(entry),
   );
@@ -98,7 +98,8 @@ function diskOfMachine(
     source = sourceOf(chosen, settings);
   } catch (error) {
     if (!hasCode(error, 'not-found')) throw error;
-    const isFree = (name: string): boolean => !choice.among.includes(name) && !ifPresent(() => ownerOf(settings.places[0].at(name)));
+    const isFree = (name: string): boolean =>
+      !choice.among.includes(name) && !ifPresent(() => ownerOf(settings.places[0].at(name)));
     throw withRemedies(error, twinAdvice(settings.places[0], file.name, isFree));
   }
   const from = { path: settings.path, realPath: settings.realPath, source: settings, named: true };

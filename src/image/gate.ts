@@ -3,6 +3,7 @@ import { add, given, say, type Sentence } from '../advice.js';
 import { fileError } from '../errors.js';
 import { onHost } from '../host/host-error.js';
 import { isAtOrUnder, realPathOf } from '../host/paths.js';
+import { isUrl } from '../links.js';
 import { glance, type Source } from '../sources/source.js';
 import type { ImageFile } from './image-file.js';
 import type { ImageOptions } from './options.js';
@@ -14,6 +15,16 @@ export interface Reference {
   readonly target: Source;
   /** Whether the file has a valid image header. Asked only of a regular file. */
   hasHeader(): boolean;
+}
+
+const originOf = (url: string): string => url.split('/', 3).join('/');
+
+/** Without secrets, and with `..` resolved. Undefined if a server might still find a `..` in it. */
+function plainUrl(url: string): string | undefined {
+  if (/^s3:/i.test(url))
+    return /\/\.\.?(\/|$)|^[^/]*\/\/[^/]*@/.test(url) ? undefined : url.replace(/^s3/i, 's3');
+  const parsed = URL.canParse(url) ? new URL(url) : undefined;
+  return parsed && !/%2f|%5c/i.test(parsed.pathname) ? parsed.origin + parsed.pathname : undefined;
 }
 
 /** `outside` is followed, but only read. */
@@ -29,7 +40,25 @@ export class Gate {
     private readonly options: ImageOptions,
   ) {
     this.allowed = (options.allowPaths ?? []).map((path) =>
-      onHost(path, 'use it as an allowed path', () => realPathOf(path)),
+      isUrl(path)
+        ? (plainUrl(path) ?? path)
+        : onHost(path, 'use it as an allowed path', () => realPathOf(path)),
+    );
+  }
+
+  /** Throws unless a URL that an image holds may be fetched. `admit` follows, as for any file. */
+  admitUrl(from: Reference['from'], url: string): void {
+    const target = plainUrl(url);
+    const isRemote = from.source.places[0].isRemote;
+    const trusted = [...this.allowed, ...(isRemote ? [originOf(from.realPath)] : [])];
+    if (target && trusted.some((prefix) => isUrl(prefix) && isAtOrUnder(target, prefix))) return;
+    throw fileError(
+      'unsupported',
+      from,
+      `its parent is ${target ?? 'a URL'}, and an image alone cannot make imgmount use the "${url.split(':', 1)[0]}" protocol.`,
+      say`Give that URL, a renewed link to it, or a copy of the disk with ${add('backing')}.`,
+      target !== undefined &&
+        say`If you trust the image, add ${add('allowPaths', dirname(target))}`,
     );
   }
 

@@ -19,6 +19,7 @@ type Described = Pick<Neighbour, 'path' | 'realPath' | 'entry' | 'description'>;
 
 /** Bounds the work in a crowded folder. The likeliest names are looked at first. */
 const MOST_LOOKED_AT = 1000;
+const MOST_FETCHED = 32;
 
 /** Undefined if `locate` fails, or finds no image other than `except`. */
 export function neighbourAt(locate: () => Source, except?: Located): Neighbour | undefined {
@@ -64,7 +65,8 @@ export function* neighboursOf(
       return { place, name, rank: tier * 1000 + sharedPrefix(name, ownName) };
     }),
   );
-  for (const { place, name } of ranked.sort((a, b) => b.rank - a.rank).slice(0, MOST_LOOKED_AT)) {
+  const most = places.some(({ isRemote }) => isRemote) ? MOST_FETCHED : MOST_LOOKED_AT;
+  for (const { place, name } of ranked.sort((a, b) => b.rank - a.rank).slice(0, most)) {
     const neighbour = neighbourAt(() => place.at(name), image);
     if (neighbour) yield neighbour;
   }
@@ -89,9 +91,13 @@ export function ownerOf(part: Source): Neighbour | undefined {
   const ownName = foldCase(basename(part.path));
   const lists = (neighbour: Neighbour, name: string): boolean =>
     foldCase(lastComponent(name)) === ownName && leadsTo(neighbour, name, part, false);
-  for (const neighbour of neighboursOf(part, part.places)) {
-    if (neighbour.description.parts?.some((name) => lists(neighbour, name))) return neighbour;
-  }
+  const owns = (neighbour: Neighbour): boolean | undefined =>
+    neighbour.description.parts?.some((name) => lists(neighbour, name));
+  // A web server lists no names, but has the likeliest one.
+  const likeliest = basename(part.path).replace(PART_NAME, '.vmdk');
+  const guessed = part.places[0].isRemote && neighbourAt(() => part.places[0].at(likeliest), part);
+  if (guessed && owns(guessed)) return guessed;
+  for (const neighbour of neighboursOf(part, part.places)) if (owns(neighbour)) return neighbour;
   return undefined;
 }
 
@@ -111,6 +117,8 @@ function isChild(child: Described, parent: Described): boolean {
 
 /** The images beside `image`, or in `Snapshots/`, that build on it: newest first, leaves before others. */
 export function descendantsOf(image: Described, except?: string): Neighbour[] {
+  // A remote image is never written, and its folder may hold a whole fleet.
+  if (image.entry.places[0].isRemote) return [];
   const folders = image.entry.places.flatMap((place) => [place, place.folder('Snapshots')]);
   const remaining = new Set(
     [...neighboursOf(image, folders, image.description.parts)].filter(

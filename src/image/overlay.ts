@@ -65,6 +65,7 @@ function namesBase(
   base: OpenLayer,
 ): boolean {
   const [name = ''] = description.parent?.names ?? [];
+  if (name === base.realPath) return true;
   return ifPresent(() => realPathOf(resolve(dirname(realPath), name))) === base.realPath;
 }
 

@@ -3,6 +3,7 @@ import type { NewParent } from '../formats/contract/layer.js';
 import { spellPath } from '../formats/shared/qemu-names.js';
 import { onHost } from '../host/host-error.js';
 import { isAtOrUnder, realPathOf } from '../host/paths.js';
+import { isUrl } from '../links.js';
 import type { Layers } from './chain.js';
 
 function whyQemuMisreads([parent, ...ancestors]: Layers): string | undefined {
@@ -23,7 +24,7 @@ export function newParentLink(childPath: string, chain: Layers): NewParent {
   const { realPath } = parent;
   const folder = onHost(childPath, 'create it', () => realPathOf(dirname(childPath)));
   const near = isAtOrUnder(realPath, folder) || dirname(realPath) === dirname(folder);
-  const relativePath = relative(folder, realPath);
+  const relativePath = isUrl(realPath) ? realPath : relative(folder, realPath);
   return {
     name: spellPath(near ? relativePath : realPath),
     absolutePath: realPath,

@@ -3,6 +3,7 @@ import { add, say, USE_BACKING } from '../advice.js';
 import { corrupt, fileError, hasCode, ImgmountError } from '../errors.js';
 import type { Description, ParentLink } from '../formats/contract/description.js';
 import { RAW } from '../formats/list.js';
+import { concealed, isUrl, withoutSecrets } from '../links.js';
 import { sourceAt } from '../sources/list.js';
 import { candidatesIn, lastComponent, lookedIn, type Candidate } from '../sources/names.js';
 import type { Source } from '../sources/source.js';
@@ -112,6 +113,16 @@ class ParentSearch {
         'it holds the changes of a snapshot, and the descriptor that named its parent is lost.',
         say`Give its parent with ${add('backing')}, and repeat that for each level.`,
       );
+    const [url = ''] = this.link.names;
+    if (this.link.refusal && isUrl(url)) {
+      this.files.gate.admitUrl(this.child, url);
+      const candidate = {
+        path: withoutSecrets(url),
+        exact: true,
+        source: () => sourceAt(concealed(url)),
+      };
+      return this.follow(candidate, false) as ImageFile;
+    }
     if (this.link.refusal)
       throw fileError(
         'unsupported',

@@ -2,7 +2,9 @@ import { createHash } from 'node:crypto';
 import { add, say } from '../advice.js';
 import { fileError } from '../errors.js';
 import type { HostFile } from '../host/host-file.js';
+import { isUrl } from '../links.js';
 import { shellQuote } from '../printable.js';
+import type { Source } from '../sources/source.js';
 import { big64, struct, u16, u32, u64 } from '../struct.js';
 import { MiB } from '../units.js';
 import type { ImageFile } from './image-file.js';
@@ -41,17 +43,29 @@ export function stampOf(base: ImageFile, snapshot = ''): Stamp {
   const files = [...base.origins]
     .filter(({ kind }) => kind === 'file')
     .map((origin) => origin.version());
+  const tags = files.map(({ tag }) => tag ?? '').join('');
+  const hasVersion = base.file.regular && !isUnpinned(base.entry);
+  const ownId = base.description.id ?? (hasVersion ? '' : hashOfEnds(base.file));
   return {
     committing: false,
     fileBytes: files.length > 0 ? files.reduce((sum, { bytes }) => sum + bytes, 0) : base.file.size,
     modifiedNanoseconds: files.reduce(
-      (newest, { modifiedNanoseconds: time }) => (time > newest ? time : newest),
+      (newest, { modifiedNanoseconds: time, tag }) => (time > newest && !tag ? time : newest),
       0n,
     ),
-    id: base.description.id ?? (base.file.regular ? '' : hashOfEnds(base.file)),
+    id: [ownId, tags && `etag:${hashOf(tags)}`].filter(Boolean).join(' '),
     disk: base.choice?.name ?? '',
     snapshot,
   };
+}
+
+const hashOf = (text: string): string =>
+  createHash('sha256').update(text).digest('hex').slice(0, 32);
+
+/** Whether its server tells neither an ETag nor a time. */
+export function isUnpinned(source: Source): boolean {
+  const version = isUrl(source.realPath) ? source.version() : undefined;
+  return version !== undefined && !version.tag && version.modifiedNanoseconds === 0n;
 }
 
 /** A device has no time. Its ends hold the partition table and the first superblock, at least. */

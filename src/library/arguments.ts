@@ -1,6 +1,7 @@
 import { faceOf, type Face } from '../advice.js';
 import { readKeyFile, type GivenKey } from '../crypto/given-keys.js';
 import { ImgmountError } from '../errors.js';
+import { concealed } from '../links.js';
 import { closest } from '../suggest.js';
 import type { MountOptions, OpenOptions } from './types.js';
 
@@ -55,6 +56,8 @@ const MOUNT_RULES: Record<keyof MountOptions, Rule> = {
   transport: oneOf('kernel', 'libfuse'),
 };
 
+const ADDRESS_LISTS = ['backing', 'with', 'allowPaths'];
+
 /** Other words for an option, which must not be passed over as if they meant nothing. */
 const SYNONYMS: Record<string, string> = {
   ro: 'readonly',
@@ -88,7 +91,7 @@ function checked<Options>(given: unknown, rules: Record<string, Rule>): Options 
     const value = (given as Record<string, unknown>)[name];
     if (value === undefined || value === null) return [];
     if (!holds(value)) throw invalid(`the option ${name} must be ${wanted}.`);
-    return [[name, value]];
+    return [[name, ADDRESS_LISTS.includes(name) ? (value as string[]).map(concealed) : value]];
   });
   const options = Object.fromEntries(entries) as Record<string, unknown>;
   const used = Object.keys(options).filter((name) => options[name] !== false);
@@ -119,6 +122,6 @@ export const mountOptionsFrom = (given: unknown): Checked<MountOptions> =>
   withGivenKeys(checked<MountOptions>(given, MOUNT_RULES));
 
 export function pathFrom(given: unknown, what: string): string {
-  if (typeof given === 'string' && given !== '') return given;
+  if (typeof given === 'string' && given !== '') return concealed(given);
   throw invalid(`${what} must be a path, as a string.`);
 }

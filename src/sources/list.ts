@@ -1,10 +1,12 @@
 import { fileError } from '../errors.js';
+import { http } from './http/index.js';
 import { local } from './local/index.js';
+import { s3 } from './s3/index.js';
 import type { Source, SourceKind } from './source.js';
 import { tar } from './tar/index.js';
 
 /** Every kind of source. The last takes any address. */
-const SOURCE_KINDS: readonly SourceKind[] = [tar, local];
+const SOURCE_KINDS: readonly SourceKind[] = [tar, http, s3, local];
 
 /** The source at an address that the user gave. */
 export function sourceAt(address: string): Source {

@@ -62,8 +62,9 @@ export function* candidatesIn(places: readonly Place[], name: string): Generator
 export function lookedIn(places: readonly Place[]): string {
   if (places.every(({ isSealed }) => isSealed)) return 'the archive';
   const odd = places.flatMap((place) => place.names()).find((name) => !isUtf8Name(name));
+  const remark = places.map((place) => place.remark).find(Boolean);
   const hint = odd && `; names there such as ${odd} are not UTF-8, so convert them with convmv`;
-  return `${places.map(({ path }) => path).join(' and ')}${hint ?? ''}`;
+  return `${places.map(({ path }) => path).join(' and ')}${hint ?? ''}${remark ? `; ${remark}` : ''}`;
 }
 
 /** The path of a file from a folder, if it lies under that. */

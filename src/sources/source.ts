@@ -12,6 +12,8 @@ export interface Located {
 export interface Version {
   readonly bytes: number;
   readonly modifiedNanoseconds: bigint;
+  /** A name for this version that does not depend on its time, from a server's ETag. */
+  readonly tag?: string;
   /** The room that it takes. */
   readonly usedBytes: number;
   readonly mode: number;
@@ -27,6 +29,8 @@ export interface Source extends Located {
   readonly origin: Source;
   /** Where the names that it holds count from, best first. */
   readonly places: readonly [Place, ...Place[]];
+  /** What a folder holds, where that is not `places[0].folder` of its name. */
+  readonly inside?: Place;
   /** The lengths of the numbered pieces that it is joined from, if it is. */
   readonly pieces?: readonly number[];
   /** Those pieces, where each is a file of its own. */
@@ -49,6 +53,10 @@ export interface Place {
   readonly isSealed: boolean;
   /** False if files may be missing because it was cut off. */
   readonly isComplete: boolean;
+  /** Each look into it is a request to a server. */
+  readonly isRemote?: boolean;
+  /** Why a file that was looked for may only seem to be missing. */
+  readonly remark?: string;
 
   /** The names directly in it, sorted, as far as they can be listed. */
   names(): readonly string[];

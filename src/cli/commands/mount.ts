@@ -4,6 +4,7 @@ import { errorOf, type Mounted, type MountOptions } from '../../daemon/messages.
 import { fileError } from '../../errors.js';
 import { hostPath, ifPresent } from '../../host/paths.js';
 import { isTerminal } from '../../host/streams.js';
+import { isUrl } from '../../links.js';
 import { shellQuote } from '../../printable.js';
 import { formatSize, SECTOR } from '../../units.js';
 import { terminalAsker } from '../asker.js';
@@ -60,7 +61,9 @@ async function refuseImageAsMountpoint(image: string, mountpoint: string): Promi
   const { hasImageSignature } = await import('../../image/entry.js');
   const isImage = hasImageSignature(mountpoint);
   const isBundle = /\.hdd\/*$/.test(image);
-  if (!source || (source.isDirectory() && !isBundle) || (source.isFile() && source.size === 0)) {
+  const isNoImage =
+    !source || (source.isDirectory() && !isBundle) || (source.isFile() && source.size === 0);
+  if (isNoImage && !isUrl(image)) {
     const cause = source ? 'it is not an image' : 'there is no such file';
     throw fileError(
       'invalid-argument',

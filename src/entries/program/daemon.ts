@@ -2,6 +2,7 @@ import { setFlagsFromString } from 'node:v8';
 import { UNTETHER, type Message, type MountJob } from '../../daemon/messages.js';
 import { launcherAsker } from '../../daemon/questions.js';
 import { Supervisor } from '../../daemon/supervisor.js';
+import { adoptLinks } from '../../links.js';
 
 /** V8 complains of a flag that it does not know. */
 const LAST_KNOWN_V8 = 12;
@@ -28,6 +29,7 @@ process.on('message', (message: MountJob | typeof UNTETHER) => {
 
 async function serve(job: MountJob): Promise<void> {
   hasJob = true;
+  adoptLinks(job.links);
   const failure = await supervisor.run(job, (message) => {
     // Until it is ready, a launcher that was interrupted takes its mount with it.
     if (message.kind === 'ready') isTethered = job.tethered ?? false;

@@ -4,12 +4,14 @@ import type { ToolJob, ToolMessage } from '../../cli/run-tool.js';
 import { withKeychain } from '../../crypto/given-keys.js';
 import { failureOf } from '../../daemon/messages.js';
 import { fileError } from '../../errors.js';
+import { adoptLinks } from '../../links.js';
 import { watcherShowing, watchLongWork } from '../../long-work.js';
 import { traceOf } from '../../trace.js';
 import { TOOLS } from '../../tools/index.js';
 import type { ToolOptions } from '../../tools/tool-options.js';
 
-const { name, values, progress, stop } = workerData as ToolJob;
+const { name, values, links, progress, stop } = workerData as ToolJob;
+adoptLinks(links);
 const send = (message: ToolMessage): void => parentPort?.postMessage(message);
 const shouldStop = (): boolean => Atomics.load(stop, 0) !== 0;
 const asker = terminalAsker(true, shouldStop);

@@ -1,6 +1,7 @@
 // The ways in which QEMU's images name another file. This only reads text, and opens nothing.
 
 import { nameFromBytes } from '../../file-names.js';
+import { isUrl } from '../../links.js';
 import type { ParentLink } from '../contract/description.js';
 import type { NewParent } from '../contract/layer.js';
 
@@ -38,9 +39,9 @@ export function storedText(bytes: Buffer | undefined): string | undefined {
   return (bytes && nameFromBytes(bytes).split('\0', 1)[0]) || undefined;
 }
 
-/** How to store a path, so that QEMU does not take what comes before a colon for a protocol. */
+/** How to store a path, so that QEMU takes what comes before a colon for a protocol only in a URL. */
 export function spellPath(path: string): string {
-  return /^[^/]*:/.test(path) ? `./${path}` : path;
+  return /^[^/]*:(?!\/\/)/.test(path) ? `./${path}` : path;
 }
 
 /** Before a backing format, or in place of one, it makes QEMU refuse the chain: "Unknown driver". */
@@ -73,7 +74,8 @@ export function qemuParentLink(statedName: string, storedFormat: string | undefi
   const name = readQemuName(statedName, statedFormat);
   if (name.kind === 'file') return { names: [name.path], format: name.format, statedName };
   // The format is that of the disk which the name stands for, and so of a copy of it.
-  const format = statedFormat && FORMAT_DRIVERS.includes(statedFormat) ? statedFormat : undefined;
+  const isKnown = statedFormat && (FORMAT_DRIVERS.includes(statedFormat) || isUrl(statedName));
+  const format = isKnown ? statedFormat : undefined;
   const refusal = `its parent is ${name.what}, and imgmount follows only a plain, whole file.`;
   return { names: [statedName], format, statedName, refusal };
 }

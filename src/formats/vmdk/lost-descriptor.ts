@@ -23,6 +23,8 @@ export function rebuild(part: HostFile, name: string, remains: Remains): Buffer 
   if (!type || !isQuotable(name) || standsAlone(part)) return undefined;
   const hasParent =
     type !== 'FLAT' && (type !== 'SPARSE' || CHILD_NAME.test(name) || remains.isGivenParent);
+  // Without a listing of its folder, nothing tells how many extents there are.
+  if (stem !== undefined && !remains.names.includes(name)) return undefined;
   // Under another name, it might be any extent of a split disk.
   if (stem === undefined && type === 'SPARSE' && !remains.isGivenParent) return undefined;
   const names = stem === undefined ? [name] : namesOfSplit(part, `${stem}-${letter}`, remains);

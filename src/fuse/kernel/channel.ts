@@ -84,6 +84,10 @@ export class Channel implements Ticket {
     return this.request.subarray(IN_HEADER.bytes, this.in.getUint32(IN.length, true));
   }
 
+  copyOfRequest(): Buffer {
+    return Buffer.from(this.request.subarray(0, this.in.getUint32(IN.length, true)));
+  }
+
   /** This and the next three are those of a READ or a WRITE. */
   get offset(): number {
     return this.in.getUint32(OFFSET_AT + 4, true) * 2 ** 32 + this.in.getUint32(OFFSET_AT, true);

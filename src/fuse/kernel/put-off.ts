@@ -1,3 +1,4 @@
+import { whenAtHand } from '../../at-hand.js';
 import type { PageCaches } from '../page-caches.js';
 import { failureErrno, type RawFile, type Share } from '../raw-files.js';
 import { WRITE_DATA_AT, type Answer, type Channel } from './channel.js';
@@ -40,7 +41,7 @@ export class PutOff {
     this.answerWith(async () => {
       await this.caches.drop();
       try {
-        return apply();
+        return await new Promise<Answer>((done, failed) => whenAtHand(apply, done, failed));
       } finally {
         await this.caches.drop();
       }

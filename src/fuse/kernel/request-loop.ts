@@ -1,4 +1,5 @@
 import { availableParallelism } from 'node:os';
+import { allowWaiting, forbidWaiting, MOST_POSTPONEMENTS } from '../../at-hand.js';
 import type { FuseDevice } from '../../host/fuse-device.js';
 import { invalidateNode, PageCaches } from '../page-caches.js';
 import { ERRNO, failureErrno, trace, type RawFile, type Share } from '../raw-files.js';
@@ -21,6 +22,8 @@ export class RequestLoop {
   private readonly operations: Operations;
   private readonly reads: Reads;
   private readonly writes: Writes;
+  /** Requests that were set aside, and whose remote data has arrived since. */
+  private readonly resumable: { request: Buffer; postponements: number }[] = [];
   private readonly tracing = trace.enabled;
 
   constructor(
@@ -42,6 +45,10 @@ export class RequestLoop {
   /** Serves until the event loop should have a turn. False once the mount has ended. */
   serveAWhile(): boolean {
     const { channel, reads, writes } = this;
+    for (const { request, postponements } of this.resumable.splice(0)) {
+      request.copy(channel.request);
+      this.handle(postponements);
+    }
     // When the queue ran empty; undefined while requests come without a gap.
     let emptySince: number | undefined;
     for (let served = 0; served < REQUESTS_PER_TURN;) {
@@ -90,11 +97,13 @@ export class RequestLoop {
     return true;
   }
 
-  private handle(): void {
+  private handle(postponements = 0): void {
     const { channel } = this;
     const { opcode, nodeId } = channel;
     if (this.tracing)
       trace('opcode %d on node %d: %s', opcode, nodeId, channel.body.toString('hex', 0, 24));
+    forbidWaiting();
+    if (postponements >= MOST_POSTPONEMENTS) allowWaiting();
     try {
       if (opcode !== OPCODE.read && opcode !== OPCODE.write)
         return this.handleOther(opcode, nodeId);
@@ -104,7 +113,13 @@ export class RequestLoop {
       if (opcode === OPCODE.read) this.reads.handle(file);
       else this.handleWrite(file);
     } catch (error) {
-      channel.replyError(channel, failureErrno(this.share, error));
+      const arrival = allowWaiting()?.arrival;
+      if (!arrival) return channel.replyError(channel, failureErrno(this.share, error));
+      // Nothing was answered, so the part of a write that was made may be made again.
+      const postponed = { request: channel.copyOfRequest(), postponements: postponements + 1 };
+      void arrival.then(() => this.resumable.push(postponed));
+    } finally {
+      allowWaiting();
     }
   }
 

@@ -1,3 +1,4 @@
+import { waitingIfNeeded } from '../../at-hand.js';
 import { failureErrno, type RawFile, type Share } from '../raw-files.js';
 import { WRITE_DATA_AT, type Channel, type Ticket } from './channel.js';
 
@@ -42,8 +43,8 @@ export class Writes {
     this.channel.sendReplies(); // They need not wait for the barrier.
     let errno = 0;
     try {
-      if (this.waitingForFlush) this.share.disk.flush();
-      else this.share.disk.settle();
+      const { disk } = this.share;
+      waitingIfNeeded(() => (this.waitingForFlush ? disk.flush() : disk.settle()));
     } catch (error) {
       errno = failureErrno(this.share, error);
     }
