@@ -1,5 +1,6 @@
 import { HostFile } from '../host/host-file.js';
 import type { OpenFileOptions } from '../host/open-file.js';
+import type { Series } from './series.js';
 
 export interface Located {
   /** As it was named, for messages. */
@@ -62,6 +63,8 @@ export interface Place {
    * is first used, which fails if it has changed by then.
    */
   sight?(name: string): Source | undefined;
+  /** The numbered files with this ending, sorted, where they are too many for `names` and `at`. */
+  series?(ending: string): Series | undefined;
   folder(path: string): Place;
   /** The error for something that should be here. */
   missing(what: string): Error;
