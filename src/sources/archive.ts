@@ -3,13 +3,14 @@ import { fileError, ImgmountError } from '../errors.js';
 import type { FileIo } from '../host/file-io.js';
 import { HostFile } from '../host/host-file.js';
 import { foldCase } from './names.js';
+import type { Series } from './series.js';
 import type { Container, Place, Source } from './source.js';
 import { JoinedIo, RangeIo, type Piece } from './spliced-io.js';
 
 /** What all archives share: their members as sources, with numbered chunks joined. */
 
 export interface Member extends Piece {
-  /** How it is stored, if that is a form that cannot be read: "in tar's sparse form". */
+  /** How it is stored, if that is a form that cannot be read: "encrypted". */
   readonly encoding?: string;
   /** See `Source.isPacked`. */
   readonly isPacked?: boolean;
@@ -23,6 +24,8 @@ export interface Member extends Piece {
 export interface Listing {
   /** The files, by tidied name, in order. */
   readonly members: ReadonlyMap<string, Member>;
+  /** Files that are not among `members`, by `seriesName`. */
+  readonly series?: ReadonlyMap<string, Series>;
   /** Without the mark of its end, an archive may have been cut off between two members. */
   readonly ended: boolean;
 }
@@ -32,6 +35,10 @@ const CHUNK_NAME = /^(.+)\.(\d{9})$/s;
 
 export function tidyName(name: string): string {
   return posix.normalize(`/${name}`).slice(1);
+}
+
+export function seriesName(folder: string, ending: string): string {
+  return `${folder}/*${ending}`;
 }
 
 function numberedName(name: string, index: number): string {
@@ -213,6 +220,10 @@ class ArchiveFolder implements Container {
     const name = this.archive.find(`${this.name}/${path}`);
     if (name === undefined) throw this.missing(path);
     return this.archive.memberAt(name);
+  }
+
+  series(ending: string): Series | undefined {
+    return this.archive.listing.series?.get(seriesName(this.name, ending));
   }
 
   folder(path: string): Place {

@@ -61,8 +61,11 @@ export class RangeIo extends ReadOnlyIo {
     return this.range.length;
   }
 
-  seek(): undefined {
-    return undefined;
+  seek(offset: number, target: 'data' | 'hole'): number {
+    const rest = this.range.length - offset;
+    const { hole, length } = this.outer.holeAt(this.range.hostOffset + offset, rest);
+    if (hole === (target === 'hole')) return offset;
+    return hole && length === rest ? Infinity : offset + length;
   }
 }
 

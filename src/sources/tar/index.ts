@@ -1,6 +1,7 @@
 import { containerOf } from '../archive.js';
 import type { SourceKind } from '../source.js';
-import { listTar, startsAsTar } from './listing.js';
+import { startsAsTar } from './header.js';
+import { listTar } from './listing.js';
 
 export const tar: SourceKind = {
   container: {

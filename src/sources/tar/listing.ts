@@ -1,115 +1,178 @@
-import type { ImgmountError } from '../../errors.js';
+import { fileError, type ImgmountError } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
-import { bytes, padding, struct, text, u8, type Decoded } from '../../struct.js';
 import { alignUp, formatSize, MiB } from '../../units.js';
 import { isAllZeros } from '../../zeros.js';
-import { cutOff, damaged, tidyName, type Listing, type Member } from '../archive.js';
+import {
+  cutOff,
+  damaged,
+  needsUnpacking,
+  seriesName,
+  tidyName,
+  type Listing,
+  type Member,
+} from '../archive.js';
+import { Series } from '../series.js';
 import type { Piece } from '../spliced-io.js';
+import { headerIn, MAGIC, ownName, RECORD_BYTES, TYPE, untilNul, type Header } from './header.js';
+import { decimal, readPaxRecords } from './pax.js';
+import { ReadAhead } from './read-ahead.js';
+import { SPARSE_KEY_PREFIX, SparseMember, SparseMembers } from './sparse.js';
 
-const RECORD_BYTES = 512;
-
-const HEADER = struct('be', {
-  name: bytes(100),
-  modeAndOwner: padding(24),
-  size: bytes(12),
-  modified: padding(12),
-  checksum: bytes(8),
-  type: text(1),
-  linkName: bytes(100),
-  magic: text(6),
-  versionNamesAndDevice: padding(82),
-  /** GNU tar, whose magic ends in a space, keeps other things here. */
-  prefix: bytes(155),
-  unused: padding(12),
-});
-const MAGIC = 'ustar';
-
-/** A header's checksum is the sum of its bytes, with spaces in its own place. */
-const { checksum: CHECKSUM_START, type: CHECKSUM_END } = HEADER.offsets;
-const SPACE = 0x20;
-
-/** GNU's map of a sparse member starts in its header, and goes on in further records. */
-const SPARSE_HEADER = struct('be', { before: padding(482), continues: u8 });
-const SPARSE_RECORD = struct('be', { before: padding(504), continues: u8 });
-
-const TYPE = { hardLink: '1', longName: 'L', longLink: 'K', pax: 'x', sparse: 'S' } as const;
 const PLAIN_TYPES = ['', '0', '7'];
 /** Links, devices, folders and pipes: no data follows, whatever their size says. */
 const TYPES_WITHOUT_DATA = ['1', '2', '3', '4', '5', '6'];
 
-/** Two for each chunk of a 32 TiB disk in chunks of 2 GiB. */
-const MOST_RECORDS = 2 ** 15;
-/** Of all long names and pax headers together. */
-const MOST_EXTENSION_BYTES = 8 * MiB;
+/** Two for each chunk of a 32 TiB disk in chunks of 2 GiB. An XVA's blocks are not counted. */
+const MOST_HEADERS = 2 ** 15;
+/** Of all long names and pax headers together, which may hold the maps of sparse files. */
+const MOST_EXTENSION_BYTES = 64 * MiB;
 const LONGEST_NAME = 4096;
 
-/** What extension records say of the member that follows them. */
-type Overrides = Map<string, string>;
+/** An XVA has two members for each MiB, so they are kept as series. */
+const XVA_BLOCK = /^((?:.*\/)?Ref:\d+)\/(\d{1,9})(|\.checksum|\.xxhash)$/s;
+/** For 8 TiB of data. Each takes 16 bytes of memory. */
+const MOST_IN_SERIES = 2 ** 24;
+const LARGEST_IN_SERIES = 2 ** 32 - 1;
 
-export function startsAsTar(head: Buffer): boolean {
-  const { magic } = HEADER.offsets;
-  return head.toString('latin1', magic, magic + MAGIC.length) === MAGIC;
+/** What extended headers say of the member that follows them. */
+interface Overrides {
+  path?: string;
+  linkpath?: string;
+  size?: string;
+  sparse?: SparseMember;
 }
 
-/** Reads every header, and none of the data. As when unpacking, the last of one name wins. */
+/** Reads every header, and little of the data. As when unpacking, the last of one name wins. */
 export function listTar(archive: HostFile): Listing {
   return new TarWalk(archive).list();
 }
 
 class TarWalk {
   private offset = 0;
-  private records = 0;
+  private headers = 0;
   private extensionBytes = 0;
+  private inSeries = 0;
+  private readonly members = new Map<string, Member>();
+  private readonly series = new Map<string, Series>();
+  private readonly reader: ReadAhead;
+  private readonly sparseMembers: SparseMembers;
 
-  constructor(private readonly archive: HostFile) {}
-
-  list(): Listing {
-    const { archive } = this;
-    const members = new Map<string, Member>();
-    let overrides: Overrides = new Map();
-    while (this.offset < archive.size || overrides.size > 0) {
-      const record = this.nextRecord();
-      if (isAllZeros(record)) return { members, ended: true };
-      const header = this.decode(record);
-      const { type } = header;
-      if (type === TYPE.longName || type === TYPE.longLink || type === TYPE.pax) {
-        this.readExtension(header, overrides);
-        continue;
-      }
-      let continues = type === TYPE.sparse && SPARSE_HEADER.decode(record).continues;
-      while (continues) continues = SPARSE_RECORD.decode(this.nextRecord()).continues;
-      const name = this.nameOf(
-        overrides.get('GNU.sparse.name') ?? overrides.get('path') ?? ownName(header),
-      );
-      const data = this.nextData(name, this.sizeOf(header, overrides));
-      const sparse =
-        type === TYPE.sparse || [...overrides.keys()].some((key) => key.startsWith('GNU.sparse.'));
-      const member =
-        type === TYPE.hardLink
-          ? members.get(this.nameOf(overrides.get('linkpath') ?? untilNul(header.linkName)))
-          : (sparse || PLAIN_TYPES.includes(type)) && {
-              ...data,
-              encoding: sparse ? "in tar's sparse form" : undefined,
-            };
-      if (member) members.set(name, member);
-      else members.delete(name);
-      overrides = new Map();
-    }
-    return { members, ended: false };
+  constructor(private readonly archive: HostFile) {
+    this.reader = new ReadAhead(archive);
+    this.sparseMembers = new SparseMembers(archive);
   }
 
+  list(): Listing {
+    let ended = false;
+    while (!ended && this.offset < this.archive.size) ended = !this.readMember();
+    const series = new Map([...this.series].map(([name, found]) => [name, found.sorted()]));
+    return { members: this.members, series, ended };
+  }
+
+  /** With its extended headers. False at the mark of the end. */
+  private readMember(): boolean {
+    const overrides: Overrides = {};
+    for (let extensions = 0; ; extensions++) {
+      const record = this.nextRecord();
+      if (record[0] === 0 && isAllZeros(record)) return false;
+      const header = headerIn(record);
+      if (!header) throw this.badHeader();
+      const { type } = header;
+      if (type !== TYPE.longName && type !== TYPE.longLink && type !== TYPE.pax) {
+        if (type === TYPE.sparse) this.readOldMap(header, record, overrides);
+        this.takeMember(header, overrides);
+        return true;
+      }
+      // The first belongs to its member: an XVA that was packed again may have one for each block.
+      if (extensions > 0) this.countHeader();
+      this.readExtension(header, overrides, extensions === 0 ? RECORD_BYTES : 0);
+    }
+  }
+
+  private takeMember(header: Header, overrides: Overrides): void {
+    const { members } = this;
+    const { sparse } = overrides;
+    const name = this.nameOf(sparse?.name ?? overrides.path ?? ownName(header));
+    const data = this.nextData(name, this.sizeOf(header, overrides.size));
+    // In v7, only its name tells a folder.
+    const isPlain = !sparse && PLAIN_TYPES.includes(header.type) && !name.endsWith('/');
+    const block = XVA_BLOCK.exec(name);
+    if (block) return this.takeBlock(block, isPlain ? data : undefined);
+    this.countHeader();
+    const member =
+      header.type === TYPE.hardLink
+        ? members.get(this.nameOf(overrides.linkpath ?? header.linkName))
+        : isPlain
+          ? data
+          : sparse?.memberOf(name, data);
+    if (member) members.set(name, member);
+    else members.delete(name);
+  }
+
+  private takeBlock(
+    [name, folder = '', digits, ending = '']: RegExpExecArray,
+    data: Piece | undefined,
+  ): void {
+    const { archive } = this;
+    // To pass over it would turn it into zeros.
+    if (!data || data.length > LARGEST_IN_SERIES) {
+      const cause = `${name} is named as an XVA's block, but is a link, sparse or too large.`;
+      throw fileError('unsupported', archive, cause, 'Open the XVA as it was exported.');
+    }
+    if (++this.inSeries > MOST_IN_SERIES)
+      throw damaged(archive, `it has more than ${MOST_IN_SERIES} blocks and checksums`);
+    const key = seriesName(folder, ending);
+    let series = this.series.get(key);
+    if (!series) {
+      this.countHeader();
+      this.series.set(key, (series = new Series(archive)));
+    }
+    series.add(Number(digits), data);
+  }
+
+  private readOldMap({ magic, name }: Header, record: Buffer, overrides: Overrides): void {
+    // Its map has another layout, so the next header cannot be found either.
+    if (magic !== MAGIC.gnu) throw needsUnpacking(this.archive, name, "in star's sparse form");
+    overrides.sparse = new SparseMember(this.sparseMembers);
+    overrides.sparse.takeRecords(record, () => this.nextRecord());
+  }
+
+  private readExtension(header: Header, overrides: Overrides, freeBytes: number): void {
+    const { archive } = this;
+    const { hostOffset, length } = this.nextData('an extended header', this.sizeOf(header));
+    if (length > freeBytes && (this.extensionBytes += length) > MOST_EXTENSION_BYTES) {
+      throw damaged(archive, `its extended headers exceed ${formatSize(MOST_EXTENSION_BYTES)}`);
+    }
+    const data = this.reader.bytesAt(hostOffset, length);
+    if (header.type !== TYPE.pax) {
+      overrides[header.type === TYPE.longName ? 'path' : 'linkpath'] = untilNul(data);
+      return;
+    }
+    const isSound = readPaxRecords(data, (key, value) => {
+      if (key.startsWith(SPARSE_KEY_PREFIX)) {
+        overrides.sparse ??= new SparseMember(this.sparseMembers);
+        overrides.sparse.takePaxRecord(key.slice(SPARSE_KEY_PREFIX.length), value);
+      } else if (key === 'path' || key === 'linkpath' || key === 'size') {
+        // An empty value takes an earlier one back.
+        overrides[key] = value || undefined;
+      }
+    });
+    if (!isSound) throw damaged(archive, `its extended header at byte ${hostOffset} is damaged`);
+  }
+
+  private countHeader(): void {
+    if (++this.headers > MOST_HEADERS)
+      throw damaged(this.archive, `it has more than ${MOST_HEADERS} headers`);
+  }
+
+  /** It is valid until the next read. */
   private nextRecord(): Buffer {
     const { archive, offset } = this;
-    if (++this.records > MOST_RECORDS) {
-      throw damaged(archive, `it has more than ${MOST_RECORDS} headers`);
-    }
-    const record = Buffer.alloc(RECORD_BYTES);
-    const count = archive.readUpTo(record, 0, RECORD_BYTES, offset);
-    if (count === 0 || (count < RECORD_BYTES && !isAllZeros(record))) {
-      throw cutOff(archive, `it ends inside the header at byte ${offset}`);
-    }
+    const record = this.reader.bytesAt(offset, RECORD_BYTES);
     this.offset += RECORD_BYTES;
-    return record;
+    if (record.length === RECORD_BYTES) return record;
+    if (record.length > 0 && isAllZeros(record)) return Buffer.alloc(RECORD_BYTES);
+    throw cutOff(archive, `it ends inside the header at byte ${offset}`);
   }
 
   private nextData(name: string, length: number): Piece {
@@ -120,24 +183,9 @@ class TarWalk {
     return { hostOffset, length };
   }
 
-  private decode(record: Buffer): Decoded<typeof HEADER> {
-    const header = HEADER.decode(record);
-    let unsigned = 0;
-    let signed = 0; // As some old writers add them.
-    for (let at = 0; at < RECORD_BYTES; at++) {
-      const byte = at >= CHECKSUM_START && at < CHECKSUM_END ? SPACE : (record[at] as number);
-      unsigned += byte;
-      signed += (byte << 24) >> 24;
-    }
-    if (![unsigned, signed].includes(numberIn(header.checksum))) throw this.badHeader();
-    return header;
-  }
-
-  private sizeOf(header: Decoded<typeof HEADER>, overrides?: Overrides): number {
+  private sizeOf(header: Header, stated?: string): number {
     if (TYPES_WITHOUT_DATA.includes(header.type)) return 0;
-    const stated = overrides?.get('size');
-    const size =
-      stated === undefined ? numberIn(header.size) : /^\d+$/.test(stated) ? Number(stated) : NaN;
+    const size = stated === undefined ? header.size : decimal(stated);
     if (!Number.isSafeInteger(size)) throw this.badHeader();
     return size;
   }
@@ -147,54 +195,7 @@ class TarWalk {
     throw damaged(this.archive, `one of its names is longer than ${LONGEST_NAME} characters`);
   }
 
-  private readExtension(header: Decoded<typeof HEADER>, overrides: Overrides): void {
-    const { archive } = this;
-    const { hostOffset, length } = this.nextData('an extended header', this.sizeOf(header));
-    if ((this.extensionBytes += length) > MOST_EXTENSION_BYTES) {
-      throw damaged(archive, `its extended headers exceed ${formatSize(MOST_EXTENSION_BYTES)}`);
-    }
-    const data = archive.readBytes(hostOffset, length);
-    if (header.type !== TYPE.pax) {
-      overrides.set(header.type === TYPE.longName ? 'path' : 'linkpath', untilNul(data));
-      return;
-    }
-    // Each is "LENGTH key=value\n", where the length counts all of that.
-    const records = data.toString('latin1');
-    const start = /(\d{1,9}) ([^=\n]{1,1024})=/y;
-    for (let at = 0; at < length && data[at] !== 0;) {
-      start.lastIndex = at;
-      const [, digits, key] = start.exec(records) ?? [];
-      at += Number(digits);
-      if (!key || at <= start.lastIndex || records[at - 1] !== '\n') {
-        throw damaged(archive, `its extended header at byte ${hostOffset} is damaged`);
-      }
-      // An empty value takes an earlier one back.
-      if (at - 1 === start.lastIndex) overrides.delete(key);
-      else overrides.set(key, data.toString('utf8', start.lastIndex, at - 1));
-    }
-  }
-
   private badHeader(): ImgmountError {
     return damaged(this.archive, `its header at byte ${this.offset - RECORD_BYTES} is damaged`);
   }
-}
-
-function ownName({ name, prefix, magic }: Decoded<typeof HEADER>): string {
-  return magic === MAGIC ? `${untilNul(prefix)}/${untilNul(name)}` : untilNul(name);
-}
-
-function untilNul(field: Buffer): string {
-  const end = field.indexOf(0);
-  return field.toString('utf8', 0, end < 0 ? field.length : end);
-}
-
-const BASE_256_MARK = 0x80;
-
-/** Octal text, or big-endian binary after a mark. NaN if it is neither. */
-function numberIn(field: Buffer): number {
-  if (field[0] === BASE_256_MARK) {
-    return field.subarray(1).reduce((value, byte) => value * 256 + byte, 0);
-  }
-  const digits = untilNul(field).trim();
-  return /^[0-7]*$/.test(digits) ? Number(`0o0${digits}`) : NaN;
 }

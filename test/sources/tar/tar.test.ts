@@ -8,7 +8,16 @@ import { buildFixed } from '../../formats/vhd/build.js';
 import { withImage } from '../../support/disks.js';
 import { memoryFolder, patchFile, peek, writeSparse } from '../../support/files.js';
 import { run } from '../../support/run.js';
-import { A, B, expectDisk, expectRefused, ova, ovfOf } from '../../support/archives.js';
+import {
+  A,
+  B,
+  expectDisk,
+  expectRefused,
+  ova,
+  ovfOf,
+  readsToList,
+  sealHeader,
+} from '../../support/archives.js';
 
 describe('the archive', () => {
   const long = `${'folder/'.repeat(16)}dísk.img`;
@@ -53,13 +62,39 @@ describe('the archive', () => {
     expectDisk(path, B, { disk: 'a.img' });
   });
 
-  test.each(['gnu', 'pax'])('a sparse member is refused, and hides no other (%s)', (format) => {
+  test.each([
+    ['tar', '--format=v7'],
+    ['bsdtar', '--format=v7'],
+    ['tar', '--format=gnu', '--label=backup'],
+  ])('one without a magic is read, and its folders are no files (%s %s)', (program, ...flags) => {
     const folder = memoryFolder();
-    const pieces = Array.from({ length: 30 }, (_, index) => ({ offset: index * MiB, bytes: A }));
-    writeSparse(join(folder, 'holes.img'), { size: 32 * MiB, pieces });
-    const path = pack(folder, { 'holes.img': undefined, 'b.img': B }, `--format=${format}`, '-S');
-    expectRefused(path, 'unsupported', 'sparse form', { disk: 'holes.img' });
-    expectDisk(path, B, { disk: 'b.img' });
+    fs.mkdirSync(join(folder, 'vm.img'));
+    fs.writeFileSync(join(folder, 'vm.img/a.img'), A);
+    const path = join(folder, 'backup');
+    run(program, [...flags, '-cf', path, '-C', folder, 'vm.img']);
+    expect(peek(path, 257, 5)).toEqual(Buffer.alloc(5));
+    expectDisk(path, A);
+  });
+
+  test.each([
+    ['a wrong checksum', (header) => header.write('b')],
+    ['no name', (header) => sealHeader(header.fill(0, 0, 100))],
+    ['boot code for a name', (header) => sealHeader(header.fill('\x01\x90', 0, 4, 'latin1'))],
+    ['text for a number', (header) => sealHeader(header.fill('x', 136, 140))],
+    ['an unknown type', (header) => sealHeader(header.fill('?', 156, 157))],
+    ['another magic', (header) => sealHeader(header.fill('x', 257, 260))],
+  ])('a disk that starts like a v7 header but for %s stays raw', (_, change) => {
+    const content = fs.readFileSync(ova({ 'a.img': A }, '--format=v7'));
+    change(content);
+    const path = join(memoryFolder(), 'disk');
+    fs.writeFileSync(path, content);
+    expectDisk(path, content);
+  });
+
+  test('small members are listed in few reads', () => {
+    const notes = Array.from({ length: 300 }, (_, index) => [`note${index}`, 'text']);
+    const path = ova({ ...Object.fromEntries(notes), 'a.img': A }, '--format=pax');
+    expect(readsToList(path)).toBeLessThan(8);
   });
 
   test('it is refused as truncated wherever it is cut before its last disk ends', () => {

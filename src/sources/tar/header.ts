@@ -1,0 +1,108 @@
+import { padding, struct, u8, type Decoded, type Field } from '../../struct.js';
+
+export const RECORD_BYTES = 512;
+
+export const TYPE = {
+  hardLink: '1',
+  longName: 'L',
+  longLink: 'K',
+  pax: 'x',
+  sparse: 'S',
+} as const;
+
+export const MAGIC = { posix: 'ustar', gnu: 'ustar ' } as const;
+
+const [SPACE, ZERO, BASE_256_MARK] = [0x20, 0x30, 0x80];
+
+function readOnly<Value>(
+  bytes: number,
+  read: (buffer: Buffer, start: number, end: number) => Value,
+): Field<Value> {
+  return { ...padding(bytes), read: (buffer, at) => read(buffer, at, at + bytes), write() {} };
+}
+
+export function untilNul(buffer: Buffer, start = 0, limit = buffer.length): string {
+  let end = start;
+  while (end < limit && buffer[end] !== 0) end++;
+  return end === start ? '' : buffer.toString('utf8', start, end);
+}
+
+/** Octal text between spaces, or big-endian binary after a mark. NaN if it is neither. */
+function numberIn(buffer: Buffer, at: number, end: number): number {
+  let value = 0;
+  if (buffer[at] === BASE_256_MARK) {
+    while (++at < end) value = value * 256 + (buffer[at] as number);
+    return value;
+  }
+  while (at < end && buffer[at] === SPACE) at++;
+  for (; at < end && (buffer[at] as number) >> 3 === ZERO >> 3; at++)
+    value = value * 8 + (buffer[at] as number) - ZERO;
+  while (at < end && buffer[at] === SPACE) at++;
+  return at === end || buffer[at] === 0 ? value : NaN;
+}
+
+const string = (bytes: number): Field<string> => readOnly(bytes, untilNul);
+const number = (bytes: number): Field<number> => readOnly(bytes, numberIn);
+
+const HEADER = struct('be', {
+  name: string(100),
+  mode: number(8),
+  owner: number(8),
+  group: number(8),
+  size: number(12),
+  modified: number(12),
+  checksum: number(8),
+  type: string(1),
+  linkName: string(100),
+  /** A v7 header has only zeros from here on. */
+  magic: string(6),
+  versionNamesAndDevice: padding(82),
+  /** GNU tar keeps other things here. */
+  prefix: string(155),
+});
+export type Header = Decoded<typeof HEADER>;
+
+/** GNU's old map of a sparse member starts in its header, and goes on in further records. */
+export const SPARSE_RANGE = struct('be', { offset: number(12), length: number(12) });
+export const SPARSE_HEADER = struct('be', {
+  before: padding(386),
+  ranges: padding(4 * SPARSE_RANGE.bytes),
+  continues: u8,
+  realSize: number(12),
+});
+export const SPARSE_RECORD = struct('be', {
+  ranges: padding(21 * SPARSE_RANGE.bytes),
+  continues: u8,
+});
+
+/** Undefined unless its checksum is right: the sum of its bytes, with spaces in its own place. */
+export function headerIn(record: Buffer): Header | undefined {
+  const header = HEADER.decode(record);
+  const { checksum: start, type: end } = HEADER.offsets;
+  let [sum, highBytes] = [0, 0];
+  for (let at = 0; at < RECORD_BYTES; at++) {
+    const byte = at >= start && at < end ? SPACE : (record[at] as number);
+    sum += byte;
+    highBytes += byte >> 7;
+  }
+  // Some old writers add them as signed bytes.
+  return header.checksum === sum || header.checksum === sum - 256 * highBytes ? header : undefined;
+}
+
+export function ownName({ name, prefix, magic }: Header): string {
+  return magic === MAGIC.posix && prefix !== '' ? `${prefix}/${name}` : name;
+}
+
+export function startsAsTar(head: Buffer): boolean {
+  const { magic } = HEADER.offsets;
+  if (head.toString('latin1', magic, magic + MAGIC.posix.length) === MAGIC.posix) return true;
+  // Without a magic, all of the header must make sense, so that no disk is taken for one.
+  const header = head.length >= RECORD_BYTES ? headerIn(head) : undefined;
+  return (
+    header?.magic === '' &&
+    header.checksum > 0 &&
+    /^\P{Cc}+$/u.test(header.name) &&
+    /^[0-7V]?$/.test(header.type) &&
+    !Number.isNaN(header.mode + header.owner + header.group + header.size + header.modified)
+  );
+}
