@@ -10,7 +10,7 @@ import { formatByExtension, formatNamed, formatNames, FORMATS, RAW } from '../fo
 import type { HostFile } from '../host/host-file.js';
 import { packingOf } from '../sources/list.js';
 import type { SourceKind } from '../sources/source.js';
-import { foreignKind } from './foreign-files.js';
+import { foreignKind, foreignKindByEnd } from './foreign-files.js';
 
 export function sampleOf(file: Pick<HostFile, 'size' | 'readBytes'>): Sample {
   const { size } = file;
@@ -74,7 +74,8 @@ export function chooseFormat(
 
 /** What kind of archive or compressed file it is, if any. Never throws. */
 export function packingIn(sample: Sample): SourceKind | undefined {
-  const kind = packingOf(sample.head);
+  // A DMG may start with a bzip2 or xz stream, which is only a part of its disk.
+  const kind = foreignKindByEnd(sample) ? undefined : packingOf(sample.head);
   // A fixed VHD starts with its guest's bytes, which may be an archive.
   return kind && !FORMATS.some((format) => format.isProvenBy?.(sample)) ? kind : undefined;
 }
