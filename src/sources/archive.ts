@@ -2,10 +2,11 @@ import { posix } from 'node:path';
 import { fileError, ImgmountError } from '../errors.js';
 import type { FileIo } from '../host/file-io.js';
 import { HostFile } from '../host/host-file.js';
+import { JoinedIo } from './joined-io.js';
 import { foldCase } from './names.js';
 import type { Series } from './series.js';
 import type { Container, Place, Source } from './source.js';
-import { JoinedIo, RangeIo, type Piece } from './spliced-io.js';
+import { RangeIo, type Piece } from './spliced-io.js';
 
 /** What all archives share: their members as sources, with numbered chunks joined. */
 
@@ -131,11 +132,19 @@ class Archive {
     if (whole) return this.sourceOf(name, whole);
     const chunks = this.chunksOf(name);
     const parts = chunks.map((chunk, index) => this.sourceOf(numberedName(name, index), chunk));
+    const pieces = chunks.map(({ length }) => length);
     return {
       ...this.describe(name),
-      pieces: chunks.map(({ length }) => length),
+      pieces,
       isPacked: chunks.some((chunk) => chunk.isPacked),
-      open: () => this.fileOf(name, new JoinedIo(parts)),
+      open: () => {
+        const io = new JoinedIo(pieces, (index) =>
+          (parts[index] as Source).open({ writable: false, lock: 'none' }),
+        );
+        // Unpacking one may look up a path, which a mount may not do once it is ready.
+        io.openAll();
+        return this.fileOf(name, io);
+      },
     };
   }
 

@@ -1,7 +1,6 @@
 import type { FileIo } from '../host/file-io.js';
 import type { HostFile } from '../host/host-file.js';
 import { systemError } from '../host/libc.js';
-import type { Source } from './source.js';
 
 /** Files that are made of parts of other files. */
 
@@ -66,42 +65,5 @@ export class RangeIo extends ReadOnlyIo {
     const { hole, length } = this.outer.holeAt(this.range.hostOffset + offset, rest);
     if (hole === (target === 'hole')) return offset;
     return hole && length === rest ? Infinity : offset + length;
-  }
-}
-
-/** Whole files, end to end. All but the last have the same length, and the last is no longer. */
-export class JoinedIo extends ReadOnlyIo {
-  private readonly parts: HostFile[] = [];
-  private readonly totalBytes: number;
-  private readonly partBytes: number;
-
-  /** Opens them all now: opening may look up a path, which must not happen while serving. */
-  constructor(sources: readonly Source[]) {
-    super();
-    try {
-      for (const source of sources) this.parts.push(source.open({ writable: false, lock: 'none' }));
-    } catch (error) {
-      this.close();
-      throw error;
-    }
-    this.totalBytes = this.parts.reduce((sum, { size }) => sum + size, 0);
-    this.partBytes = this.parts[0]?.size ?? 0;
-  }
-
-  read(buffer: Uint8Array, start: number, length: number, offset: number): number {
-    const part = this.parts[Math.floor(offset / this.partBytes)];
-    return part?.readUpTo(buffer, start, length, offset % this.partBytes) ?? 0;
-  }
-
-  size(): number {
-    return this.totalBytes;
-  }
-
-  seek(): undefined {
-    return undefined;
-  }
-
-  override close(): void {
-    for (const part of this.parts.splice(0)) part.close();
   }
 }
