@@ -1,4 +1,4 @@
-import { padding, struct, u8, type Decoded, type Field } from '../../struct.js';
+import { padding, struct, u8, type Field } from '../../struct.js';
 
 export const RECORD_BYTES = 512;
 
@@ -59,8 +59,16 @@ const HEADER = struct('be', {
   versionNamesAndDevice: padding(82),
   /** GNU tar keeps other things here. */
   prefix: string(155),
+  unused: padding(12),
 });
-export type Header = Decoded<typeof HEADER>;
+
+export interface Header {
+  readonly name: string;
+  readonly size: number;
+  readonly type: string;
+  readonly linkName: string;
+  readonly magic: string;
+}
 
 /** GNU's old map of a sparse member starts in its header, and goes on in further records. */
 export const SPARSE_RANGE = struct('be', { offset: number(12), length: number(12) });
@@ -75,32 +83,47 @@ export const SPARSE_RECORD = struct('be', {
   continues: u8,
 });
 
-/** Undefined unless its checksum is right: the sum of its bytes, with spaces in its own place. */
-export function headerIn(record: Buffer): Header | undefined {
-  const header = HEADER.decode(record);
+/** It is the sum of the header's bytes, with spaces in its own place. */
+function hasRightChecksum(record: Buffer): boolean {
   const { checksum: start, type: end } = HEADER.offsets;
-  let [sum, highBytes] = [0, 0];
-  for (let at = 0; at < RECORD_BYTES; at++) {
-    const byte = at >= start && at < end ? SPACE : (record[at] as number);
-    sum += byte;
-    highBytes += byte >> 7;
+  const words = new DataView(record.buffer, record.byteOffset, RECORD_BYTES);
+  let sum = (end - start) * SPACE;
+  let highBytes = 0;
+  for (let wordAt = 0; wordAt < RECORD_BYTES; wordAt += 4) {
+    if (wordAt >= start && wordAt < end) continue;
+    for (let word = words.getInt32(wordAt); word !== 0; word >>>= 8) {
+      sum += word & 0xff;
+      highBytes += (word >> 7) & 1;
+    }
   }
+  const stated = numberIn(record, start, end);
   // Some old writers add them as signed bytes.
-  return header.checksum === sum || header.checksum === sum - 256 * highBytes ? header : undefined;
+  return stated === sum || stated === sum - 256 * highBytes;
 }
 
-export function ownName({ name, prefix, magic }: Header): string {
-  return magic === MAGIC.posix && prefix !== '' ? `${prefix}/${name}` : name;
+/** Undefined if its checksum is wrong. An XVA has millions, for which `decode` is too slow. */
+export function headerIn(record: Buffer): Header | undefined {
+  if (!hasRightChecksum(record)) return undefined;
+  const at = HEADER.offsets;
+  const magic = untilNul(record, at.magic, at.versionNamesAndDevice);
+  const prefix = magic === MAGIC.posix ? untilNul(record, at.prefix, at.unused) : '';
+  return {
+    name: (prefix && `${prefix}/`) + untilNul(record, at.name, at.mode),
+    size: numberIn(record, at.size, at.modified),
+    type: untilNul(record, at.type, at.linkName),
+    linkName: untilNul(record, at.linkName, at.magic),
+    magic,
+  };
 }
 
 export function startsAsTar(head: Buffer): boolean {
   const { magic } = HEADER.offsets;
   if (head.toString('latin1', magic, magic + MAGIC.posix.length) === MAGIC.posix) return true;
   // Without a magic, all of the header must make sense, so that no disk is taken for one.
-  const header = head.length >= RECORD_BYTES ? headerIn(head) : undefined;
+  if (head.length < RECORD_BYTES || !hasRightChecksum(head)) return false;
+  const header = HEADER.decode(head);
   return (
-    header?.magic === '' &&
-    header.checksum > 0 &&
+    header.magic === '' &&
     /^\P{Cc}+$/u.test(header.name) &&
     /^[0-7V]?$/.test(header.type) &&
     !Number.isNaN(header.mode + header.owner + header.group + header.size + header.modified)

@@ -13,7 +13,7 @@ import {
 } from '../archive.js';
 import { Series } from '../series.js';
 import type { Piece } from '../spliced-io.js';
-import { headerIn, MAGIC, ownName, RECORD_BYTES, TYPE, untilNul, type Header } from './header.js';
+import { headerIn, MAGIC, RECORD_BYTES, TYPE, untilNul, type Header } from './header.js';
 import { decimal, readPaxRecords } from './pax.js';
 import { ReadAhead } from './read-ahead.js';
 import { SPARSE_KEY_PREFIX, SparseMember, SparseMembers } from './sparse.js';
@@ -92,7 +92,7 @@ class TarWalk {
   private takeMember(header: Header, overrides: Overrides): void {
     const { members } = this;
     const { sparse } = overrides;
-    const name = this.nameOf(sparse?.name ?? overrides.path ?? ownName(header));
+    const name = this.nameOf(sparse?.name ?? overrides.path ?? header.name);
     const data = this.nextData(name, this.sizeOf(header, overrides.size));
     // In v7, only its name tells a folder.
     const isPlain = !sparse && PLAIN_TYPES.includes(header.type) && !name.endsWith('/');

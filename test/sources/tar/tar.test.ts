@@ -2,7 +2,7 @@ import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { readBytes } from '../../../src/disk/disk.js';
-import { GiB, MiB } from '../../../src/units.js';
+import { GiB } from '../../../src/units.js';
 import { pack } from '../../machines/ovf/build.js';
 import { buildFixed } from '../../formats/vhd/build.js';
 import { withImage } from '../../support/disks.js';
