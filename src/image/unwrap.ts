@@ -15,6 +15,7 @@ import { packingIn, sampleOf } from './probe.js';
 
 /** Also ends an archive that holds itself. */
 const DEEPEST_NESTING = 6;
+const NOTHING = Buffer.alloc(0);
 
 export interface Selection extends Wish {
   /** The stated format. */
@@ -51,7 +52,10 @@ export function unwrap(entry: Source, opened: HostFile, selection: Selection): U
   let isRebuilt = false;
   try {
     for (;;) {
-      const sample = sampleOf(file);
+      // Nothing is probed then, and a bad block at either end must not hide the rest of the disk.
+      const sample = isRaw(stated)
+        ? { head: NOTHING, tail: NOTHING, size: file.size }
+        : sampleOf(file);
       const { compression, container } = (isRaw(stated) ? undefined : packingIn(sample)) ?? {};
       const rebuilt: Source | undefined =
         isRaw(stated) || isRebuilt ? undefined : rebuiltFrom(source, file, sample, selection);

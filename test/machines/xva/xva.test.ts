@@ -83,6 +83,15 @@ describe('the blocks', () => {
     });
   });
 
+  test('a bad first or last one hides no other', () => {
+    const members = blockFiles('Ref:7', { 0: A, 1: B, 2: A });
+    for (const index of [0, 4]) members[index][1] = ZEROS;
+    withImage(oneDisk(3 * BLOCK, members), {}, (disk) => {
+      expect(readBytes(disk, BLOCK, BLOCK)).toEqual(B);
+      expect(thrownBy(() => readBytes(disk, 0, 512)).errno).toBe('EIO');
+    });
+  });
+
   test('there may be more of them than a tar has other headers', () => {
     const count = 20_000;
     const blocks = Array.from({ length: count }, (_, index) =>
