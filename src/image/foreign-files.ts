@@ -67,12 +67,8 @@ const BY_START: readonly Row[] = [
   [/^ADSEGMENTEDFILE\0/, 'an AD1 evidence file', 'Export its files with FTK Imager'],
 
   // Backups
-  [
-    /^partclone-image/,
-    'a partclone backup',
-    'Restore it with "partclone.restore --restore_raw_file"',
-  ],
-  [/^\0ntfsclone-image/, 'an ntfsclone backup', 'Restore it with "ntfsclone --restore-image"'],
+  [/^partclone-image/, 'a partclone backup', 'Restore it with "partclone.restore -W"'],
+  [/^\0ntfsclone-image/, 'an ntfsclone backup', 'Restore it with "ntfsclone -r"'],
   [/^PaRtImAgE-VoLuMe/, 'a Partimage backup', 'Restore it with "partimage restore"'],
   [/^FsA0.{4}\xff\xff/s, 'an FSArchiver backup', 'Restore it with fsarchiver'],
   [/^VMA\0\0\0\0\x01/, 'a Proxmox VMA backup', 'Unpack it with "vma extract"'],
