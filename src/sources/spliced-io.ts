@@ -2,36 +2,18 @@ import type { FileIo } from '../host/file-io.js';
 import type { HostFile } from '../host/host-file.js';
 import { systemError } from '../host/libc.js';
 
+/** Files that are made of parts of other files. */
+
 export interface Piece {
   readonly hostOffset: number;
   readonly length: number;
 }
 
-/** Pieces of another file, end to end, as a file that can only be read. */
-export class SplicedIo implements FileIo {
-  private readonly totalBytes: number;
-  private readonly pieceBytes: number;
-
-  /** All pieces but the last have the same length, and the last is no longer. */
-  constructor(
-    private readonly source: HostFile,
-    private readonly pieces: readonly Piece[],
-  ) {
-    this.totalBytes = pieces.reduce((sum, { length }) => sum + length, 0);
-    this.pieceBytes = pieces[0]?.length ?? 0;
-  }
-
-  read(buffer: Uint8Array, start: number, length: number, offset: number): number {
-    const piece = this.pieces[Math.floor(offset / this.pieceBytes)];
-    if (!piece || offset >= this.totalBytes) return 0;
-    const intoPiece = offset % this.pieceBytes;
-    const count = Math.min(length, piece.length - intoPiece);
-    return this.source.readUpTo(buffer, start, count, piece.hostOffset + intoPiece);
-  }
-
-  size(): number {
-    return this.totalBytes;
-  }
+/** A file that can only be read, and whose offsets are not those of any descriptor. */
+export abstract class ReadOnlyIo implements FileIo {
+  abstract read(buffer: Uint8Array, start: number, length: number, offset: number): number;
+  abstract size(): number;
+  abstract seek(offset: number, target: 'data' | 'hole'): number | undefined;
 
   write(): never {
     throw systemError('write', 'EROFS');
@@ -49,15 +31,39 @@ export class SplicedIo implements FileIo {
     // Nothing is ever written.
   }
 
-  seek(): undefined {
-    return undefined;
-  }
-
   descriptor(): number {
     return -1;
   }
 
   close(): void {
-    // The source belongs to whoever opened it.
+    // The outer file belongs to whoever opened it.
+  }
+}
+
+/** One range of another file. */
+export class RangeIo extends ReadOnlyIo {
+  constructor(
+    private readonly outer: HostFile,
+    private readonly range: Piece,
+  ) {
+    super();
+  }
+
+  read(buffer: Uint8Array, start: number, length: number, offset: number): number {
+    const count = Math.min(length, this.range.length - offset);
+    return count > 0
+      ? this.outer.readUpTo(buffer, start, count, this.range.hostOffset + offset)
+      : 0;
+  }
+
+  size(): number {
+    return this.range.length;
+  }
+
+  seek(offset: number, target: 'data' | 'hole'): number {
+    const rest = this.range.length - offset;
+    const { hole, length } = this.outer.holeAt(this.range.hostOffset + offset, rest);
+    if (hole === (target === 'hole')) return offset;
+    return hole && length === rest ? Infinity : offset + length;
   }
 }
