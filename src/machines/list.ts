@@ -3,11 +3,12 @@ import type { Machine, MachineKind } from './machine.js';
 import { ovf } from './ovf/index.js';
 import { vbox } from './vbox/index.js';
 import { vmx } from './vmx/index.js';
+import { xva } from './xva/index.js';
 
 export const MOST_MACHINES = 64;
 
 /** Every kind of machine. In an archive that has several kinds, the first one counts. */
-const MACHINE_KINDS: readonly MachineKind[] = [ovf, vmx, vbox];
+const MACHINE_KINDS: readonly MachineKind[] = [ovf, xva, vmx, vbox];
 
 export function machineKindOf(name: string): MachineKind | undefined {
   // macOS adds a file of attributes for each real one.
