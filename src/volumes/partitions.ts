@@ -52,7 +52,7 @@ export function partitionKind(
       if (!table) return undefined;
       const { kind, sectorBytes, partitions } = table;
       const own = signatureBeside(volume, partitions);
-      volume.table = { kind, sectorBytes };
+      volume.table = { kind, sectorBytes, partitions };
       volume.signature = own?.isDamaged ? undefined : own;
       for (const warning of warningsFor(table, volume.signature)) context.warn(warning);
       const made = partitions

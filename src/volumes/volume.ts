@@ -30,10 +30,13 @@ export interface NewVolume {
 
 /** A disk, or a part or a join of others. */
 export interface Volume extends NewVolume {
-  /** What its first bytes say that it holds. The kind that finds a table on it may correct that. */
+  /** What its first bytes say that it holds. The kind that takes it may correct that. */
   signature: Signature | undefined;
+  /** The kind that takes it as a member may make it read-only. */
+  disk: Disk | undefined;
+  readOnlyReason?: string;
   /** Set by the kind that finds one on it. */
-  table?: Pick<PartitionTable, 'kind' | 'sectorBytes'>;
+  table?: Pick<PartitionTable, 'kind' | 'sectorBytes' | 'partitions'>;
 }
 
 export type OpenVolume = Volume & { readonly disk: Disk };
