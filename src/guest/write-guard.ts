@@ -10,13 +10,8 @@ import type { Root } from './roots.js';
 /** Says why a filesystem's own volumes must not be written, if that is so. */
 export type WriteGuard = (filesystem: Filesystem) => Advice | undefined;
 
-/** The types of partition, on MBR and on GPT, that hold pieces of Windows's dynamic volumes. */
-const DYNAMIC_DISK = /^(0x)?42$|^af9b60a0-1431-4f62-bc68-3311714a69ad$/i;
-
 /** Why what looks like a filesystem is not all of one, so that a check of it means nothing. */
 export function fragmentOf(volume: VolumeInfo): Advice | undefined {
-  if (DYNAMIC_DISK.test(volume.parttype ?? ''))
-    return advice('it lies on a dynamic disk, and may be only a piece or a mirror of a volume.');
   if (!volume['cut-off']) return undefined;
   return advice(
     'it is larger than its volume.',
