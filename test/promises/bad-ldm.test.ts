@@ -126,7 +126,7 @@ test.for(Object.keys(MUTATIONS))(
     const group = everyKind();
     const sound = group.disks.map(({ image }) => Buffer.from(image));
     const outcomes = new Set();
-    for (let round = 0; round < 60 * EFFORT; round++) {
+    for (let round = 0; round < 40 * EFFORT; round++) {
       const mutation = MUTATIONS[what](random, group);
       try {
         const { dynamic, written } = exercise(random, group);

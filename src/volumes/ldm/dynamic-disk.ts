@@ -1,3 +1,5 @@
+import type { Disk } from '../../disk/disk.js';
+import { Slice } from '../../disk/slice.js';
 import type { ImgmountError } from '../../errors.js';
 import type { Partition } from '../partitions.js';
 import type { OpenVolume, Volume } from '../volume.js';
@@ -14,6 +16,8 @@ export type PartitionedDisk = OpenVolume & Required<Pick<Volume, 'table'>>;
 
 export interface DynamicDisk {
   readonly whole: PartitionedDisk;
+  /** All of it, with the size of its sectors, which the image itself may not know. */
+  readonly bytes: Disk;
   readonly header: PrivateHeader;
   /** Its own copy, which may be out of date. */
   readonly database: Database | ImgmountError;
@@ -24,7 +28,7 @@ export interface DynamicDisk {
 /** By image. Each partition asks for its disk, which is read only once. */
 const KNOWN = new WeakMap<Volume, Map<Volume, DynamicDisk | ImgmountError>>();
 
-const imageOf = (volume: Volume): Volume =>
+export const imageOf = (volume: Volume): Volume =>
   volume.members[0] ? imageOf(volume.members[0]) : volume;
 
 export function hasOwnType({ type }: Partition): boolean {
@@ -51,7 +55,8 @@ function read(whole: PartitionedDisk): DynamicDisk {
         .filter(({ diskId }) => database.disks.get(diskId)?.guid === header.diskId)
     : [];
   const ownExtents = new Map(extents.map(({ offset, size }) => [offset, size]));
-  return { whole, header, database, ownExtents };
+  const bytes = new Slice(whole.disk, whole.name, 0, whole.size, header.sectorBytes);
+  return { whole, bytes, header, database, ownExtents };
 }
 
 /** Whether a partition is only there to show an extent, as Windows keeps one to start from. */

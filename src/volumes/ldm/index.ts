@@ -2,7 +2,7 @@ import { add, advice, say } from '../../advice.js';
 import { adviceOf, type ImgmountError } from '../../errors.js';
 import type { NewVolume, VolumeContext, VolumeKind } from '../volume.js';
 import { collect } from './collect.js';
-import type { DynamicDisk } from './dynamic-disk.js';
+import { imageOf, type DynamicDisk } from './dynamic-disk.js';
 import { groupOf } from './group.js';
 import { holdsData, memberFor, relabel, type Member } from './members.js';
 import { isSound } from './problems.js';
@@ -22,13 +22,19 @@ export const ldm: VolumeKind<Member> = {
   assemble(members, context, isLastChance) {
     // Even a whole group waits: a disk with a newer database may yet appear.
     if (!isLastChance) return { volumes: [], waiting: members };
-    const families = collect(members, ({ disk }) => (isSound(disk) ? disk.header.groupId : disk));
+    // Of two volumes with one name, that of the first image keeps it.
+    const ordered = members.toSorted((a, b) => imageNumberOf(a) - imageNumberOf(b));
+    const families = collect(ordered, ({ disk }) => (isSound(disk) ? disk.header.groupId : disk));
     const made = [...families.values()].flatMap((family) => madeOf(family, context));
     const twins = new Set(made.map(({ twin }) => twin));
     for (const member of members.filter(holdsData)) relabel(member, twins.has(member));
     return { volumes: made.map(({ volume }) => volume) };
   },
 };
+
+/** `disk2` is the second image, and `disk` the first. */
+const imageNumberOf = ({ whole }: Member): number =>
+  Number(imageOf(whole).name.slice('disk'.length));
 
 function madeOf(members: Members, context: VolumeContext): Made[] {
   const byDisk = collect(members, ({ disk }) => disk);

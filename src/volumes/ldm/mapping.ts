@@ -43,9 +43,8 @@ export function mappingOf(subject: Subject): Mapping {
 }
 
 function areaOf(name: string, column: readonly Piece[]): Area {
-  const places = column.map(({ disk: { whole, header }, offset, size }) => ({
-    // The image itself may not know the size of its sectors.
-    disk: new Slice(whole.disk, name, 0, whole.size, header.sectorBytes),
+  const places = column.map(({ disk, offset, size }) => ({
+    disk: disk.bytes,
     offset,
     length: size,
   }));

@@ -68,8 +68,8 @@ describe.skipIf(lacksRoot)('a guest on dynamic disks (needs root)', () => {
       ]);
     const guest = guestOf(group);
     const before = fingerprint(dirname(guest[0]));
-    const opened = openFiles(...guest);
-    expect(opened.shell('cat WINDOWS/system32/config/SAM')).toBe('accounts\n');
+    const opened = openFiles(...guest, '--ephemeral');
+    expect(opened.shell('touch tried; cat WINDOWS/system32/config/SAM')).toBe('accounts\n');
     opened.close();
     expect(refusedFiles(guest[0], '--write')).toMatch(/ldm-Volume1 cannot be written: .* mirror/);
     expect(fsck(...guest, '--repair')).toMatchObject({
