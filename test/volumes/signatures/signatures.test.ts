@@ -17,7 +17,9 @@ test.each(SAMPLES)('%s from `%s` is named as blkid names it', (type, command, si
   const path = made(command, size);
   const judged = blkid(path);
   expect(judged.type).toBe(type);
-  expect(contentsAt(path).warnings).toEqual([]);
+  expect(contentsAt(path).warnings).toEqual(
+    type === 'bcache' ? [expect.stringContaining('does not open')] : [],
+  );
   expect(signatureAt(path)).toEqual(judged);
 });
 
@@ -193,7 +195,7 @@ describe('two signatures', () => {
     expect(contentsAt(writeZfsLabel(path, 66 * MiB - 256 * KiB))).toMatchObject({
       filesystem: undefined,
       partitions: [{ filesystem: { type: 'zfs_member', label: 'tank' } }],
-      warnings: [],
+      warnings: [expect.stringMatching(/^part1: .* ZFS pool/)],
     });
   });
 });

@@ -1,8 +1,9 @@
+import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { blank, disk, filesystem, scratch } from '../../guest/build.js';
 import { openFiles, refusedFiles } from '../../guest/opened.js';
 import { patchFile } from '../../support/files.js';
-import { imgmount, lacksRoot, mountImage, tryImgmount } from '../../support/mounts.js';
+import { IMGMOUNT, imgmount, lacksRoot, tryImgmount } from '../../support/mounts.js';
 import { run } from '../../support/run.js';
 import { writeZfsLabel } from './crafted.js';
 
@@ -32,9 +33,12 @@ describe('Storage Spaces, ZFS and bcache are named and not opened', () => {
 
   test.skipIf(lacksRoot)('by a mount, files and fsck (needs root)', () => {
     const image = disk(scratch(), 'disk.qcow2', [...stacks(), filesystem('ext4', 'data')]);
-    const mount = mountImage(scratch(), image);
-    mount.unmount();
-    expectNamed(mount.stderr);
+    // Only a terminal gets the summary.
+    const mountpoint = join(scratch(), 'mnt');
+    const mount = `${IMGMOUNT} ${image} ${mountpoint} && ${IMGMOUNT} unmount ${mountpoint}`;
+    const summary = run('script', ['-qec', mount, '/dev/null']);
+    expectNamed(summary);
+    for (const type of TYPES) expect(summary).toMatch(new RegExp(`part\\d .* ${type}`));
 
     const opened = openFiles(image);
     opened.close();
