@@ -21,6 +21,7 @@ import { refs } from './refs.js';
 import { reiserfs } from './reiserfs.js';
 import { isFilesystem, type Finding, type Recogniser, type Signature } from './signature.js';
 import { squashfs } from './squashfs.js';
+import { storageSpaces } from './storage-spaces.js';
 import { swap } from './swap.js';
 import { udf } from './udf.js';
 import { ufs } from './ufs.js';
@@ -31,7 +32,7 @@ import { zfs } from './zfs.js';
 export { isRaidMember, typesIn, type Signature } from './signature.js';
 
 /** As for blkid, the first of these wins: they leave an older filesystem's remains in place. */
-const CONTAINERS: readonly Recogniser[] = [lvm, luks, vmfsVolume, bitLocker];
+const CONTAINERS: readonly Recogniser[] = [lvm, luks, vmfsVolume, bitLocker, storageSpaces];
 
 /** All of these are asked, as two of them may answer. */
 const FILESYSTEMS: readonly Recogniser[] = [
