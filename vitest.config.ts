@@ -4,7 +4,13 @@ import { defineConfig } from 'vitest/config';
 const ALONE = ['test/*/{chroot,ordinary-user,mount-helper}.test.ts'];
 
 // The time-outs are generous: they end a hang, and measure no speed.
-const common = { testTimeout: 180_000, hookTimeout: 180_000, isolate: false };
+const patience = { testTimeout: 180_000, hookTimeout: 180_000 };
+// Tests reach only their own servers, and know none of the user's credentials.
+const env = {
+  ...{ no_proxy: '*', AWS_EC2_METADATA_DISABLED: 'true', AWS_ENDPOINT_URL: 'http://127.0.0.1:1' },
+  ...{ AWS_CONFIG_FILE: '/dev/null', AWS_SHARED_CREDENTIALS_FILE: '/dev/null' },
+};
+const common = { ...patience, env, isolate: false };
 
 export default defineConfig({
   test: {

@@ -134,6 +134,7 @@ export function remarksOn(image: ImageFile): string[] {
   const { parent } = image.description;
   if (
     machines.length === 0 ||
+    image.source.places[0].isRemote ||
     !parent ||
     parent.stamp ||
     inUseAmong(image, [image, ...descendantsOf(image)])
