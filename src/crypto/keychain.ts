@@ -19,11 +19,17 @@ export interface Asker {
 export interface Lock<Secret> {
   /** As the user knows it: `part3`, `disk.qcow2`. */
   readonly name: string;
+  /** What a terminal is asked, if not for a passphrase. False if nothing typed can open it. */
+  readonly prompt?: string | false;
   /** Undefined for a wrong key. It may take seconds, and may throw. */
   open(key: Buffer): Secret | undefined;
 }
 
 const MOST_PROMPTS = 3;
+/** For all tries that open nothing, so that many headers cannot add up to a hang. See `secondsFor`. */
+const MOST_SECONDS_IN_VAIN = 3600;
+/** Why a key was not tried. */
+export const OUT_OF_TIME = 'too much time has gone into keys that did not fit';
 
 /** The way out for whatever stays locked. */
 export const GIVE_KEY = say`Give its passphrase or key with ${add('keyFiles')}.`;
@@ -36,6 +42,7 @@ export class Keychain {
   private readonly mayAsk: boolean;
   /** By name, so that a file that is opened again replaces its closed self. */
   private readonly opened = new Map<string, Lock<unknown>>();
+  private secondsInVain = 0;
 
   /** `asker` is asked for a passphrase only if there are no `keys`. */
   constructor(
@@ -55,9 +62,9 @@ export class Keychain {
       if (secret !== undefined) return secret;
     }
     for (let count = 0; this.mayAsk && count < MOST_PROMPTS; count++) {
-      const bytes = this.asker?.ask(
-        `${count > 0 ? 'That did not open it. ' : ''}Passphrase for ${lock.name}: `,
-      );
+      const { prompt = `Passphrase for ${lock.name}` } = lock;
+      if (prompt === false) break;
+      const bytes = this.asker?.ask(`${count > 0 ? 'That did not open it. ' : ''}${prompt}: `);
       if (!bytes?.length) break;
       const key = { label: 'the passphrase', bytes };
       const secret = this.attempt(lock, key);
@@ -66,6 +73,20 @@ export class Keychain {
       return secret;
     }
     return undefined;
+  }
+
+  /** For a lock that needed no key. One that fits it is still no mistake. */
+  noteOpen(lock: Lock<unknown>): void {
+    this.opened.set(lock.name, lock);
+  }
+
+  /** Whether a try that takes so long may still be made. */
+  hasTimeFor(seconds: number): boolean {
+    return this.secondsInVain + seconds <= MOST_SECONDS_IN_VAIN;
+  }
+
+  noteInVain(seconds: number): void {
+    this.secondsInVain += seconds;
   }
 
   /** Call when all that is encrypted has been seen. */

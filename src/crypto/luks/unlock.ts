@@ -1,7 +1,7 @@
 import { advice } from '../../advice.js';
 import { errorWith, ImgmountError } from '../../errors.js';
 import { obstacleTo, secondsFor } from '../key-derivation.js';
-import { GIVE_KEY, GIVE_RIGHT_KEY, type Keychain, type Lock } from '../keychain.js';
+import { GIVE_KEY, GIVE_RIGHT_KEY, OUT_OF_TIME, type Keychain, type Lock } from '../keychain.js';
 import { AesSectorCipher, type SectorCipher } from '../sector-cipher.js';
 import {
   damaged,
@@ -16,12 +16,8 @@ import { openSlot } from './key-slot.js';
 
 // In the seconds of `secondsFor`. A real slot takes between 2 and 20.
 const MOST_SECONDS_PER_HEADER = 300;
-/** For all tries that open nothing, so that many headers cannot add up to a hang either. */
-const MOST_SECONDS_IN_VAIN = 3600;
 const STRIPE_SECONDS = 0.02;
 const MOST_SLOTS_NAMED = 4;
-
-const secondsInVain = new WeakMap<Keychain, number>();
 
 /** The cipher of the data. Throws `permission` if no key fits, and asks for none that cannot. */
 export function unlockLuks(
@@ -108,14 +104,11 @@ class LuksLock implements Lock<Buffer> {
 
   private attempt(slot: KeySlot, seconds: number, passphrase: Buffer): Buffer | undefined {
     const { keys } = this;
-    const inVain = ((keys && secondsInVain.get(keys)) ?? 0) + seconds;
-    if (inVain > MOST_SECONDS_IN_VAIN) {
-      const reason = 'too much time has gone into keys that did not fit';
-      return this.giveUp({ number: slot.number, reason });
-    }
+    if (keys?.hasTimeFor(seconds) === false)
+      return this.giveUp({ number: slot.number, reason: OUT_OF_TIME });
     try {
       const key = openSlot(this.source, slot, this.header.digest, passphrase);
-      if (!key && keys) secondsInVain.set(keys, inVain);
+      if (!key) keys?.noteInVain(seconds);
       return key;
     } catch (error) {
       if (!(error instanceof ImgmountError)) throw error;

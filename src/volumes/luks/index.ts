@@ -6,8 +6,9 @@ import { unlockLuks } from '../../crypto/luks/unlock.js';
 import { readLuksHeader, startsAsLuks } from '../../crypto/luks/versions.js';
 import { readBytes } from '../../disk/disk.js';
 import { Slice } from '../../disk/slice.js';
-import { adviceOf, errorWith, ImgmountError } from '../../errors.js';
+import { errorWith, ImgmountError } from '../../errors.js';
 import { alignDown } from '../../units.js';
+import { lockedOn, whyLocked } from '../shared/locked.js';
 import type { NewVolume, OpenVolume, VolumeContext, VolumeKind } from '../volume.js';
 
 type Container = { readonly member: OpenVolume } & (
@@ -51,15 +52,14 @@ function isLuks(member: OpenVolume): boolean {
 
 function unlocked(container: Container, { keys }: VolumeContext): NewVolume {
   const { member } = container;
-  const name = `${member.name}-unlocked`;
-  const volume = { name, type: 'crypt', members: [member], size: 0, disk: undefined };
+  const volume = lockedOn(member);
   if ('problem' in container) return { ...volume, problem: container.problem };
   const { header } = container;
   let size = 0;
   try {
     size = sizeOfData(header, member.size);
     const cipher = unlockLuks(member.name, sourceOf(member), header, keys);
-    const file = `${name}.raw`;
+    const file = `${volume.name}.raw`;
     const data = new Slice(member.disk, file, header.dataOffset, size);
     return { ...volume, size, disk: new EncryptedDisk(data, file, cipher), isWholeDisk: true };
   } catch (error) {
@@ -87,8 +87,4 @@ function sizeOfData(
   );
 }
 
-function problemOf(error: unknown): Advice {
-  if (!(error instanceof ImgmountError) || error.code === 'interrupted') throw error;
-  const { cause, remedies } = adviceOf(error);
-  return advice(cause, ...remedies, error.code === 'unsupported' && 'Open it with cryptsetup.');
-}
+const problemOf = (error: unknown): Advice => whyLocked(error, 'Open it with cryptsetup.');
