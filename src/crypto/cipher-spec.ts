@@ -1,9 +1,13 @@
 import { AES_KEY_BYTES, aesKeyBytes, type AesMode } from './aes.js';
 import { hashNamed, type Hash } from './hashes.js';
 
-/** How a sector's number becomes its IV: its low 32 bits, all of it, or all of it encrypted. */
+/**
+ * How a sector's number becomes its IV: its low 32 bits, all of it, or all of it encrypted. `essiv`
+ * encrypts it with a hash of the key, and `eboiv` with the key itself.
+ */
 export type IvScheme =
-  { readonly kind: 'plain' | 'plain64' } | { readonly kind: 'essiv'; readonly hash: Hash };
+  | { readonly kind: 'plain' | 'plain64' | 'eboiv' }
+  | { readonly kind: 'essiv'; readonly hash: Hash };
 
 export interface CipherSpec {
   readonly mode: AesMode;

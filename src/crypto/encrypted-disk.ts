@@ -1,9 +1,15 @@
 import { advice } from '../advice.js';
 import { checkRange } from '../disk/chain.js';
 import { DiskFilter, type Allocated, type Disk, type ZeroMode } from '../disk/disk.js';
-import { errorWith, fileError } from '../errors.js';
+import { errorWith, fileError, type ImgmountError } from '../errors.js';
 import { EncryptedStore } from './encrypted-store.js';
 import type { SectorCipher } from './sector-cipher.js';
+
+/** The answer to a discard. */
+export function noHoles(name: string): ImgmountError {
+  const cause = `${name}: an encrypted volume cannot have holes.`;
+  return errorWith('unsupported', advice(cause, 'Write zeros instead.'), 'ENOTSUP');
+}
 
 /** What a disk of encrypted sectors holds. A hole beneath it is no hole in it. */
 export class EncryptedDisk extends DiskFilter {
@@ -41,9 +47,8 @@ export class EncryptedDisk extends DiskFilter {
 
   override zero(guestOffset: number, length: number, mode: ZeroMode): void {
     this.checkWrite(guestOffset, length);
-    if (mode === 'keep') return this.store.zero(guestOffset, length);
-    const cause = `${this.name}: an encrypted volume cannot have holes.`;
-    throw errorWith('unsupported', advice(cause, 'Write zeros instead.'), 'ENOTSUP');
+    if (mode !== 'keep') throw noHoles(this.name);
+    this.store.zero(guestOffset, length);
   }
 
   override allocated(guestOffset: number, length: number): Allocated {

@@ -25,6 +25,8 @@ export interface CipherOptions {
   readonly sectorBytes?: number;
   /** The number of the sector at offset 0. */
   readonly firstNumber?: number;
+  /** How many bytes make the number of a sector grow by one: 512, whatever its size, by default. */
+  readonly numberBytes?: number;
   /** Makes no foreign call. It is slower, but costs less to set up. */
   readonly portable?: boolean;
 }
@@ -32,15 +34,16 @@ export interface CipherOptions {
 const SECTORS_AT_ONCE = 2048;
 const WORD = 2 ** 32;
 
-/** AES as dm-crypt applies it for LUKS. Sectors are numbered in units of 512 bytes, whatever their size. */
+/** AES as dm-crypt applies it. */
 export class AesSectorCipher implements SectorCipher {
   readonly sectorBytes: number;
   /** Whether OpenSSL is called directly, in both directions. */
   readonly isNative: boolean;
   private readonly firstNumber: number;
+  private readonly numberBytes: number;
   private readonly encryption: Aes;
   private readonly decryption: Aes;
-  private readonly essiv: BlockStream | undefined;
+  private readonly ivCipher: BlockStream | undefined;
   private readonly numbers = Buffer.alloc(SECTORS_AT_ONCE * BLOCK_BYTES);
   private readonly words = new DataView(this.numbers.buffer, this.numbers.byteOffset);
 
@@ -48,10 +51,16 @@ export class AesSectorCipher implements SectorCipher {
   constructor(
     private readonly spec: CipherSpec,
     key: Buffer,
-    { sectorBytes = SECTOR, firstNumber = 0, portable = false }: CipherOptions = {},
+    {
+      sectorBytes = SECTOR,
+      firstNumber = 0,
+      numberBytes = SECTOR,
+      portable = false,
+    }: CipherOptions = {},
   ) {
     this.sectorBytes = sectorBytes;
     this.firstNumber = firstNumber;
+    this.numberBytes = numberBytes;
     const choose = (direction: Direction): { aes: Aes; isNative: boolean } => {
       const reference = portableAes(spec.mode, key, direction);
       const native = portable ? undefined : nativeAes(spec.mode, key, direction);
@@ -62,9 +71,10 @@ export class AesSectorCipher implements SectorCipher {
     this.encryption = encryption.aes;
     this.decryption = decryption.aes;
     this.isNative = encryption.isNative && decryption.isNative;
+    if (spec.iv.kind === 'eboiv') this.ivCipher = aesStream('ecb', key, 'encrypt');
     if (spec.iv.kind !== 'essiv') return;
     const ivKey = createHash(spec.iv.hash.name).update(key).digest();
-    this.essiv = aesStream('ecb', ivKey, 'encrypt');
+    this.ivCipher = aesStream('ecb', ivKey, 'encrypt');
     ivKey.fill(0);
   }
 
@@ -89,15 +99,15 @@ export class AesSectorCipher implements SectorCipher {
   private ivsFor(offset: number, count: number): Buffer {
     const { words } = this;
     const isWide = this.spec.iv.kind !== 'plain';
-    const step = this.sectorBytes / SECTOR;
+    const step = this.sectorBytes / this.numberBytes;
     const end = count * BLOCK_BYTES;
-    let number = this.firstNumber + offset / SECTOR;
+    let number = this.firstNumber + offset / this.numberBytes;
     for (let at = 0; at < end; at += BLOCK_BYTES, number += step) {
       words.setUint32(at, number >>> 0, true);
       if (isWide) words.setUint32(at + 4, Math.floor(number / WORD), true);
     }
     const numbers = this.numbers.subarray(0, end);
-    return this.essiv ? this.essiv.update(numbers) : numbers;
+    return this.ivCipher ? this.ivCipher.update(numbers) : numbers;
   }
 }
 

@@ -21,7 +21,7 @@ const IV_BYTES = 16;
 /** Freeing a context wipes its key. */
 const contexts = new FinalizationRegistry<number>((context) => freeContext(context));
 
-function exactAddressOf(buffer: Uint8Array): number {
+export function exactAddressOf(buffer: Uint8Array): number {
   const address = Number(addressOf(buffer));
   if (!Number.isSafeInteger(address)) throw new RangeError('an address does not fit a number');
   return address;
