@@ -23,6 +23,7 @@ import {
   until,
 } from '../support/mounts.js';
 import { attempt, run } from '../support/run.js';
+import { bitLockerVolume, RECOVERY } from './bitlocker/build.js';
 import { diskWith } from './guests.js';
 import { luksFile, PASSPHRASE } from './luks/build.js';
 
@@ -166,19 +167,19 @@ describe.skipIf(lacksRoot)('keys (mounting needs root)', () => {
 });
 
 describe.skipIf(lacksRoot)('secrets stay put (needs root)', () => {
-  const FORMS = ['utf8', 'base64', 'hex'].map((form) =>
-    Buffer.from(PASSPHRASE).toString(form).replace(/.=+$/, ''),
+  const FORMS = [PASSPHRASE, RECOVERY].flatMap((key) =>
+    ['utf8', 'base64', 'hex'].map((form) => Buffer.from(key).toString(form).replace(/.=+$/, '')),
   );
   const SECRETS = [...FORMS, 'the guest keeps', 'write in private'];
 
   /** Writes `WRITTEN`, and returns all that the host could show about the mount. */
-  function tracesOf(folder, image, file, ...flags) {
+  function tracesOf(folder, image, file, flags = [], input = PASSPHRASE) {
     const mountpoint = join(cleanUpUnder(folder), 'mnt');
     const env = { ...process.env, DEBUG: 'imgmount:*' };
     const { status, stderr } = attempt(
       IMGMOUNT,
       [image, mountpoint, '--key-file', '-', '--allow-other', ...flags],
-      { input: PASSPHRASE, env },
+      { input, env },
     );
     expect(status, stderr).toBe(0);
     const range = { offset: 0, length: WRITTEN.length };
@@ -210,22 +211,33 @@ describe.skipIf(lacksRoot)('secrets stay put (needs root)', () => {
 
   const secretsIn = (text) => SECRETS.filter((secret) => text.includes(secret));
 
-  test.each([['the image'], ['an overlay', '--overlay'], ['a throwaway overlay', '--ephemeral']])(
-    'when a LUKS volume is written to %s',
-    (_title, flag) => {
-      const folder = tempFolder();
-      const flags = flag === '--overlay' ? [flag, join(folder, 'fix.qcow2')] : flag ? [flag] : [];
-      expect(
-        secretsIn(
-          tracesOf(folder, lockedDisk(folder), 'part2-unlocked.raw', '--volumes', ...flags),
-        ),
-      ).toEqual([]);
-    },
-  );
+  function bitLockerDisk(folder) {
+    const { bytes } = bitLockerVolume({
+      content: Buffer.alloc(512 * KiB, CONTENT),
+      protectors: ['recovery'],
+    });
+    return diskWith(cleanUpUnder(folder), 'disk.qcow2', bytes);
+  }
+
+  describe.each([
+    ['LUKS', lockedDisk, PASSPHRASE],
+    ['BitLocker', bitLockerDisk, RECOVERY],
+  ])('when a %s volume', (_kind, makeDisk, key) => {
+    test.each([['the image'], ['an overlay', '--overlay'], ['a throwaway overlay', '--ephemeral']])(
+      'is written to %s',
+      (_title, flag) => {
+        const folder = tempFolder();
+        const flags = flag === '--overlay' ? [flag, join(folder, 'fix.qcow2')] : flag ? [flag] : [];
+        const image = makeDisk(folder);
+        const traces = tracesOf(folder, image, 'part2-unlocked.raw', ['--volumes', ...flags], key);
+        expect(secretsIn(traces)).toEqual([]);
+      },
+    );
+  });
 
   test('when an encrypted qcow2 is written, or its throwaway overlay', () => {
     const { path } = encryptedImage('cluster_size=4k', WRITTEN.length);
-    expect(secretsIn(tracesOf(tempFolder(), path, 'disk.raw', '--ephemeral'))).toEqual([]);
+    expect(secretsIn(tracesOf(tempFolder(), path, 'disk.raw', ['--ephemeral']))).toEqual([]);
     expect(sha1(readWithQemu(path))).toBe(sha1(Buffer.alloc(WRITTEN.length)));
     expect(secretsIn(tracesOf(tempFolder(), path, 'disk.raw'))).toEqual([]);
     expect(sha1(readWithQemu(path))).toBe(sha1(WRITTEN));
@@ -250,7 +262,7 @@ describe.skipIf(lacksRoot)('secrets stay put (needs root)', () => {
 
   test('the search does find what is written to a plain file', () => {
     const folder = tempFolder();
-    const traces = tracesOf(folder, lockedDisk(folder), 'part1.raw', '--volumes', '--ephemeral');
+    const traces = tracesOf(folder, lockedDisk(folder), 'part1.raw', ['--volumes', '--ephemeral']);
     expect(secretsIn(traces)).toEqual(['write in private']);
   });
 
