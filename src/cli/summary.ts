@@ -100,7 +100,7 @@ export function guestCommands(
   const options = readOnly ? ['ro', ...(NO_REPLAY[filesystem] ? [NO_REPLAY[filesystem]] : [])] : [];
   const makeFolder = `sudo mkdir -p ${GUEST_FOLDER}`;
   const unmountGuest = `sudo umount ${GUEST_FOLDER}`;
-  if (filesystem !== 'BitLocker' && sectorBytes === SECTOR) {
+  if (sectorBytes === SECTOR) {
     const all = ['loop', ...options, ...(ownFile ? [] : [`offset=${offset}`, `sizelimit=${size}`])];
     return {
       what,
@@ -115,10 +115,6 @@ export function guestCommands(
   ];
   const attach = `loop=$(sudo losetup --find --show ${[...flags.filter(Boolean), file].join(' ')})`;
   const detach = 'sudo losetup -d "$loop"';
-  if (filesystem === 'BitLocker') {
-    const open = `sudo cryptsetup open ${readOnly ? '-r ' : ''}--type bitlk "$loop" guest`;
-    return { what, open: [attach, open], close: ['sudo cryptsetup close guest', detach] };
-  }
   const mount = `sudo mount ${readOnly ? `-o ${options.join(',')} ` : ''}"$loop" ${GUEST_FOLDER}`;
   return { what, open: [attach, makeFolder, mount], close: [unmountGuest, detach] };
 }

@@ -118,7 +118,6 @@ async function check(
   const notChecked = (...note: Parameters<typeof advice>): Verdict =>
     verdict(name, type, 'not-checked', advice(...note));
   const checker = checkerFor(type);
-  if (type === 'BitLocker') return notChecked('it is encrypted with BitLocker.');
   const fragment = fragmentOf(volumes[0]);
   if (fragment) return notChecked(fragment.cause, ...fragment.remedies);
   if (!checker) {

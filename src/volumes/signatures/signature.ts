@@ -36,7 +36,8 @@ export function isRaidMember(signature: Signature | undefined): boolean {
 }
 
 /** Swap, a journal, and what holds other volumes rather than files. */
-const NO_FILESYSTEM = /^(swap|swsuspend|jbd|bcache|ambivalent|crypto_LUKS|.*_member|VMFS.*)$/;
+const NO_FILESYSTEM =
+  /^(swap|swsuspend|jbd|bcache|ambivalent|crypto_LUKS|BitLocker|.*_member|VMFS.*)$/;
 
 export function isFilesystem(type: string | undefined): type is string {
   return type !== undefined && !NO_FILESYSTEM.test(type);
