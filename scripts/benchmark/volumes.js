@@ -4,7 +4,7 @@ import { image, prepareCache } from './images.js';
 import { alternating, printHeading, printRow, rounded } from './shell.js';
 import { fio } from './workloads.js';
 
-const JOBS = [
+export const JOBS = [
   ['Sequential 1 MiB reads', 'MiB/s', 'rw=read bs=1M'],
   ['Sequential 1 MiB overwrites', 'MiB/s', 'rw=write bs=1M'],
   ['Random 4 KiB reads', 'IOPS', 'rw=randread bs=4k'],
@@ -12,7 +12,7 @@ const JOBS = [
 ];
 
 /** Measures one job on a new mount: on its `file`, or else on the whole disk. */
-function measurement(contender, path, options, [, unit, job], seconds) {
+export function measurement(contender, path, options, [, unit, job], seconds) {
   return () => {
     prepareCache(path, true);
     return withMount(contender, path, options, ({ raw }) =>
@@ -24,7 +24,7 @@ function measurement(contender, path, options, [, unit, job], seconds) {
   };
 }
 
-const printRatio = (name, unit, ours, other) =>
+export const printRatio = (name, unit, ours, other) =>
   printRow(name, unit, rounded(ours), rounded(other), `${(ours / other).toFixed(2)}×`);
 
 export async function measureLvm({ rows, rounds, seconds }) {
