@@ -2,6 +2,7 @@ import * as fs from 'node:fs';
 import * as os from 'node:os';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
+import { measureBitLocker } from './bitlocker.js';
 import { measureChain, measureCosts, measureGrowth, measureStarts } from './costs.js';
 import { run } from './shell.js';
 import { measureLuks, measureLvm } from './volumes.js';
@@ -39,6 +40,7 @@ try {
     measureWorkloads,
     measureLvm,
     measureLuks,
+    measureBitLocker,
     measureStarts,
     measureCosts,
     measureChain,
