@@ -101,7 +101,8 @@ export function openLayer(
       'its disk is larger than 8 PiB, so its header is likely damaged.',
     );
   }
-  return { ...source, layer, snapshot: extra.snapshot };
+  const description = { ...source.description, ...layer.learned };
+  return { ...source, description, layer, snapshot: extra.snapshot };
 }
 
 /** Yields the parents of `top`, nearest first, and throws at a broken link. */

@@ -57,11 +57,14 @@ function disksIn(container: Container): MachineFile[] {
   ]);
 }
 
+/** VMware's record of changed blocks, and the later segments of EWF. */
+const NO_DISK_OF_ITS_OWN = /(-ctk\.vmdk|\.e(?!01)\d\d)$/i;
+
 /** The files that are named or signed as images, less those that are parts of another. */
 function guessDisks(container: Container, files: readonly MachineFile[]): MachineFile[] {
   const isNamedAsDisk = ({ name }: MachineFile): boolean =>
     /\.(img|raw)(\.gz)?$/i.test(name) ||
-    (formatByExtension(name.replace(/\.gz$/i, '')) !== undefined && !/-ctk\.vmdk$/i.test(name));
+    (formatByExtension(name.replace(/\.gz$/i, '')) !== undefined && !NO_DISK_OF_ITS_OWN.test(name));
   const disks = new Set(files.filter(isNamedAsDisk));
   const parts = new Set<string>();
   // A descriptor's name is shorter than those of its extents, so it is read before them.

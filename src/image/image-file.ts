@@ -9,7 +9,7 @@ import { ifPresent } from '../host/paths.js';
 import { sourceAt } from '../sources/list.js';
 import { glance, type Located, type Source } from '../sources/source.js';
 import { chooseDisk, type DiskChoice } from './disk-choice.js';
-import { ownerOf } from './neighbours.js';
+import { firstOfSeries, ownerOf } from './neighbours.js';
 import { Notices } from './notices.js';
 import type { ImageOptions } from './options.js';
 import { chooseFormat, containerIn, sampleOf, signedFormat } from './probe.js';
@@ -103,7 +103,7 @@ export function entryFor(
   if (stated !== undefined && formatNamed(stated) === RAW) return { source, format: stated };
   const sample = glance(source, sampleOf);
   const kind = FORMATS.map((format) => format.partKind?.(basename(address), sample)).find(Boolean);
-  const owner = kind && ownerOf(source);
+  const owner = kind ? ownerOf(source) : firstOfSeries(source, sample);
   if (!owner) return { source, format: stated ?? (kind === 'raw' ? 'raw' : undefined) };
   (options.notices ?? new Notices(options)).tell(
     `${address}: it is one part of ${owner.path}, which is opened instead.`,

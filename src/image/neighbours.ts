@@ -1,7 +1,7 @@
 import { basename } from 'node:path';
 import { ImgmountError } from '../errors.js';
 import type { Description } from '../formats/contract/description.js';
-import type { Format } from '../formats/contract/format.js';
+import type { Format, Sample } from '../formats/contract/format.js';
 import { formatByExtension, FORMATS } from '../formats/list.js';
 import { ifPresent } from '../host/paths.js';
 import { candidatesIn, foldCase, lastComponent } from '../sources/names.js';
@@ -52,10 +52,11 @@ export function* neighboursOf(
 ): Generator<Neighbour> {
   const ownName = basename(image.path);
   const ownParts = new Set(parts);
+  const isOwn = (name: string): boolean =>
+    (ownParts.has(name) && PART_NAME.test(name)) ||
+    FORMATS.some(({ series }) => series?.follows(ownName, name));
   const namesOfOthers = (place: Place): string[] =>
-    place
-      .names()
-      .filter((name) => !(place === places[0] && ownParts.has(name) && PART_NAME.test(name)));
+    place.names().filter((name) => !(place === places[0] && isOwn(name)));
   const ranked = places.flatMap((place) =>
     namesOfOthers(place).map((name) => {
       const isPart = PART_NAME.test(name);
@@ -93,6 +94,17 @@ export function ownerOf(part: Source): Neighbour | undefined {
     if (neighbour.description.parts?.some((name) => lists(neighbour, name))) return neighbour;
   }
   return undefined;
+}
+
+/** The first file of the series in which `part` is a later one. */
+export function firstOfSeries(
+  part: Source,
+  sample: Sample,
+): Pick<Neighbour, 'path' | 'entry'> | undefined {
+  const ownName = basename(part.path);
+  const name = FORMATS.map(({ series }) => series?.firstName(ownName, sample)).find(Boolean);
+  const [found] = name ? candidatesIn(part.places, name) : [];
+  return found && { path: found.path, entry: found.source() };
 }
 
 function isChild(child: Neighbour, parent: Described): boolean {

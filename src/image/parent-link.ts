@@ -7,6 +7,7 @@ import type { Layers } from './chain.js';
 
 function whyQemuMisreads([parent, ...ancestors]: Layers): string | undefined {
   if (parent.choice) return 'a disk inside an archive';
+  if (parent.description.unknownToQemu) return `an image in the format ${parent.format.name}`;
   if (parent.snapshot !== undefined) return 'an internal snapshot';
   const orphaned = [parent, ...ancestors].find(
     ({ description }) => description.parent?.unseenByQemu,

@@ -52,7 +52,9 @@ export function describeImage(path: string, options: ImageOptions = {}): ImageIn
       const tree =
         image && treeOn(image, { ...options, onNotice: (message) => warnings.push(message) });
       const contents = tree && contentsOf(tree);
-      const chain = [top, ...parents].map((source, depth) => layerInfo(source, parents[depth]));
+      const chain = [layer ?? top, ...parents].map((source, depth) =>
+        layerInfo(source, parents[depth]),
+      );
       const own = chain[0] as LayerInfo;
       return {
         ...own,

@@ -55,6 +55,8 @@ export interface Description {
   readonly isBase?: boolean;
   /** Its guest data is stored encrypted, and its layer shows it decrypted. */
   readonly encrypted?: boolean;
+  /** QEMU has no driver for its format, and would take the file for a raw disk. */
+  readonly unknownToQemu?: boolean;
   /** It was not closed cleanly. */
   readonly dirty?: boolean;
   readonly snapshots?: readonly SnapshotInfo[];

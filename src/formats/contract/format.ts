@@ -82,6 +82,13 @@ export interface Readable {
    * owner, a `raw` part opens as a raw disk, and any other is probed as usual.
    */
   partKind?(name: string, sample: Sample): 'raw' | 'structured' | undefined;
+  /** For a format whose files are numbered by their names, and list no others. */
+  readonly series?: {
+    /** The name of the first file, if this is a later one. */
+    firstName(name: string, sample: Sample): string | undefined;
+    /** Whether a name is one that a later file would have. */
+    follows(firstName: string, name: string): boolean;
+  };
   /** Reads headers only, with little work, and opens no other file. */
   describe(file: HostFile): Description;
   /** Writes nothing. */

@@ -48,6 +48,8 @@ export interface SnapshotTable {
 export interface Layer extends Driver {
   /** Layers of the same image under this one, nearest first, as in a Parallels bundle. */
   readonly beneath?: readonly Driver[];
+  /** What only its other files tell. It replaces these fields of its description. */
+  readonly learned?: Pick<Description, 'parts' | 'details'>;
   /** How much of the disk its table cache can map at once, where the user can size that. */
   readonly cacheCoverageBytes?: number;
   /**
