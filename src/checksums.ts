@@ -59,3 +59,25 @@ export function wordSum(data: Buffer, width: number): number {
   for (let at = 0; at + width <= data.length; at += width) sum += data.readUIntLE(at, width);
   return sum % 256 ** width;
 }
+
+const ADLER_MODULUS = 65521;
+/** The sums stay below 2^31 for this many bytes. */
+const ADLER_STRETCH = 3800;
+
+export function adler32(data: Uint8Array): number {
+  let low = 1;
+  let high = 0;
+  for (let at = 0; at < data.length;) {
+    for (const end = Math.min(at + ADLER_STRETCH, data.length); at < end; at++) {
+      low = (low + (data[at] as number)) | 0;
+      high = (high + low) | 0;
+    }
+    low %= ADLER_MODULUS;
+    high %= ADLER_MODULUS;
+  }
+  return high * 2 ** 16 + low;
+}
+
+export function adler32OfZeros(length: number): number {
+  return (length % ADLER_MODULUS) * 2 ** 16 + 1;
+}

@@ -61,6 +61,7 @@ export class ClusterCache {
     } catch (error) {
       problem = messageOf(error);
     }
-    throw corrupt(file, `the compressed data at byte ${hostOffset} cannot be read: ${problem}`);
+    const what = cluster.codec === 'adler32' ? 'data' : 'compressed data';
+    throw corrupt(file, `the ${what} at byte ${hostOffset} cannot be read: ${problem}`);
   }
 }

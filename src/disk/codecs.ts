@@ -1,13 +1,20 @@
 import { promisify } from 'node:util';
 import * as zlib from 'node:zlib';
+import { adler32 } from '../checksums.js';
+import { nativeAdler32 } from '../host/system-checksum.js';
 import { nativeExpander } from '../host/system-codecs.js';
-import type { Codec } from './driver.js';
+import type { Codec, Encoding } from './driver.js';
 import { compressZstd, decompressZstd, loadZstd } from './zstd.js';
 
+export const ADLER32_BYTES = 4;
+
 /** Loads now the code that `decompress` would load later, when its path might lead into a guest. */
-export function loadCodecs(codecs: Iterable<Codec>): void {
+export function loadCodecs(codecs: Iterable<Encoding>): void {
   for (const codec of codecs) {
+    if (codec === 'adler32' || codec === 'pattern') continue;
     nativeExpander(codec);
+    // What does not shrink may be stored with zlib's checksum alone.
+    if (codec === 'zlib') nativeAdler32();
     if (codec === 'zstd') loadZstd();
   }
 }
@@ -16,8 +23,18 @@ export function loadCodecs(codecs: Iterable<Codec>): void {
  * Expands the stream at the start of `stored`, which other bytes may follow, and returns how
  * much of `output` it filled. Throws if the stream is damaged.
  */
-export function decompress(codec: Codec, stored: Buffer, output: Buffer): number {
+export function decompress(codec: Encoding, stored: Buffer, output: Buffer): number {
+  if (codec === 'adler32') return copyChecked(stored, output);
+  if (codec === 'pattern') return output.fill(stored).length;
   return nativeExpander(codec)?.(stored, output) ?? decompressPortably(codec, stored, output);
+}
+
+function copyChecked(stored: Buffer, output: Buffer): number {
+  const content = stored.subarray(0, -ADLER32_BYTES);
+  if ((nativeAdler32() ?? adler32)(content) !== stored.readUInt32LE(content.length))
+    throw new Error('its checksum is wrong');
+  output.set(content);
+  return content.length;
 }
 
 /** Needs no system library, and has the last word on a stream that one of those rejects. */

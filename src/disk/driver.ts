@@ -5,12 +5,18 @@ import { alignDown } from '../units.js';
 /** `deflate` is a bare stream; `zlib` has a header and a checksum. */
 export type Codec = 'deflate' | 'zlib' | 'zstd';
 
+/**
+ * How a cluster that cannot be read in place is stored. `adler32` is its plain bytes and then their
+ * checksum, little-endian. `pattern` is a few bytes that repeat.
+ */
+export type Encoding = Codec | 'adler32' | 'pattern';
+
 export interface CompressedCluster {
   readonly file: HostFile;
   readonly hostOffset: number;
-  /** An upper bound inside the file: the stream may end sooner. */
+  /** An upper bound inside the file: a stream may end sooner. Exact for the other encodings. */
   readonly storedBytes: number;
-  readonly codec: Codec;
+  readonly codec: Encoding;
   /** Decompression stops here. */
   readonly clusterBytes: number;
   /** Less output than this is an error. Below `clusterBytes` only where the disk ends. */

@@ -1,7 +1,7 @@
 import { decompress } from './codecs.js';
-import type { Codec } from './driver.js';
+import type { Encoding } from './driver.js';
 
-const CODECS: readonly Codec[] = ['deflate', 'zlib', 'zstd'];
+const CODECS: readonly Encoding[] = ['deflate', 'zlib', 'zstd', 'adler32', 'pattern'];
 const STATE = { idle: 0, queued: 1, running: 2 };
 /** The words of one slot. */
 const WORD = { state: 0, codec: 1, storedBytes: 2, filledBytes: 3 };
@@ -48,7 +48,7 @@ export class ExpansionSlots {
   }
 
   /** Queues an idle slot whose `stored` bytes are in place. */
-  post(slot: number, codec: Codec, storedBytes: number): void {
+  post(slot: number, codec: Encoding, storedBytes: number): void {
     const { words, queueAt } = this;
     words[slot * SLOT_WORDS + WORD.codec] = CODECS.indexOf(codec);
     words[slot * SLOT_WORDS + WORD.storedBytes] = storedBytes;
@@ -107,7 +107,7 @@ export class ExpansionSlots {
       try {
         const stored = this.stored(slot).subarray(0, words[at + WORD.storedBytes]);
         words[at + WORD.filledBytes] = decompress(
-          CODECS[words[at + WORD.codec] ?? 0] as Codec,
+          CODECS[words[at + WORD.codec] ?? 0] as Encoding,
           stored,
           this.content(slot),
         );

@@ -5,7 +5,7 @@ import { ImgmountError } from '../errors.js';
 import { mountsAbove } from '../host/mount-table.js';
 import { KiB, MiB } from '../units.js';
 import { isSameCluster } from './cluster-cache.js';
-import type { Codec, CompressedCluster, Run } from './driver.js';
+import type { CompressedCluster, Encoding, Run } from './driver.js';
 import { ExpansionSlots, type SlotMemory } from './expansion-slots.js';
 
 const WINDOW_BYTES = 4 * MiB;
@@ -18,13 +18,18 @@ const STREAK_BYTES = MiB;
 
 export interface HelperJob {
   readonly memory: SlotMemory;
-  readonly codec: Codec;
+  readonly codec: Encoding;
 }
 
 interface Queued {
   readonly cluster: CompressedCluster;
   readonly slot: number;
   readonly guestEnd: number;
+}
+
+/** One that did not shrink fits no slot, and is only copied anyway. */
+function isWorthHandingOver({ clusterBytes, storedBytes, codec }: CompressedCluster): boolean {
+  return clusterBytes >= SMALLEST_CLUSTER && storedBytes <= clusterBytes && codec !== 'pattern';
 }
 
 /** Expands, on other threads too, the compressed clusters that a sequential reader wants next. */
@@ -54,8 +59,7 @@ export class ReadAhead {
     this.lastEnd = guestOffset + length;
     this.dropBefore(isSequential ? guestOffset : Infinity);
     if (this.queue.length === 0) this.horizon = guestOffset;
-    if (this.streakBytes < STREAK_BYTES || cluster.clusterBytes < SMALLEST_CLUSTER)
-      return undefined;
+    if (this.streakBytes < STREAK_BYTES || !isWorthHandingOver(cluster)) return undefined;
     const slots = (this.slots ??= this.start(cluster));
     this.fill(slots, guestOffset + 4 * WINDOW_BYTES);
     const [first] = this.queue;
@@ -108,7 +112,7 @@ export class ReadAhead {
         this.horizon += run.length;
         if (run.kind !== 'compressed') continue;
         const { cluster } = run;
-        if (cluster.clusterBytes !== clusterBytes || cluster.storedBytes > clusterBytes) continue;
+        if (cluster.clusterBytes !== clusterBytes || !isWorthHandingOver(cluster)) continue;
         const slot = this.nextSlot;
         cluster.file.read(slots.stored(slot), 0, cluster.storedBytes, cluster.hostOffset);
         slots.post(slot, cluster.codec, cluster.storedBytes);

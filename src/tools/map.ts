@@ -41,7 +41,7 @@ function* unmerged(image: Image): Generator<MapEntry> {
       present: run.kind !== 'absent',
       zero: zeros,
       data: !zeros,
-      compressed: run.kind === 'compressed',
+      compressed: run.kind === 'compressed' && run.cluster.codec !== 'adler32',
       ...place,
     };
     start += length;
