@@ -2,6 +2,7 @@ import { mergeRanges } from '../disk/ranges.js';
 import { causeOf, fileError, hasCode, ImgmountError, messageOf, runAll } from '../errors.js';
 import type { RepairLevel } from '../formats/contract/checkable.js';
 import { Findings, type Finding, type GuestRange } from '../formats/contract/findings.js';
+import { formatByExtension } from '../formats/list.js';
 import type { ChainFiles } from '../image/chain-files.js';
 import { described, openParents, withTop } from '../image/chain.js';
 import type { ImageFile } from '../image/image-file.js';
@@ -25,6 +26,10 @@ export interface CheckReport {
   readonly findings: readonly Finding[];
   readonly damaged: readonly (GuestRange & { partitions: number[] })[];
   readonly figures: Findings['figures'];
+  readonly hashes: Findings['hashes'];
+  readonly unacquired: Findings['unacquired'];
+  /** False if the format has no repair at all. */
+  readonly repairable: boolean;
 }
 
 export function checkImage(path: string, options: CheckOptions = {}): CheckReport {
@@ -37,8 +42,9 @@ export function checkImage(path: string, options: CheckOptions = {}): CheckRepor
     withTop(path, options, repair ? 'repair' : 'read', (files, source) => {
       top = source;
       after = before = inspect(files, source, options);
-      if (!repair || (before.corruptions + before.leaks === 0 && !isFlagged(source))) return;
-      source.format.repair?.(source.file, checkContext(files, source, options), repair);
+      if (!repair || !source.format.repair) return;
+      if (before.corruptions + before.leaks === 0 && !isFlagged(source)) return;
+      source.format.repair(source.file, checkContext(files, source, options), repair);
       files.syncAll();
       after = inspect(files, described(source), options);
     });
@@ -53,6 +59,7 @@ export function checkImage(path: string, options: CheckOptions = {}): CheckRepor
     leaksFixed: Math.max(before.leaks - after.leaks, 0),
   };
   if (chainProblem) after.corruption(chainProblem);
+  const format = top?.format ?? formatByExtension(path);
   return {
     path: top?.path ?? path,
     format: top?.format.name,
@@ -65,6 +72,9 @@ export function checkImage(path: string, options: CheckOptions = {}): CheckRepor
       partitions: table ? partitionsTouching(table.partitions, range.offset, range.length) : [],
     })),
     figures: after.figures,
+    hashes: after.hashes,
+    unacquired: after.unacquired,
+    repairable: !format || format.repair !== undefined,
   };
 }
 
@@ -87,7 +97,9 @@ function inspect(files: ChainFiles, source: ImageFile, options: CheckOptions): F
   const findings = new Findings();
   if (!source.format.check) throw fileError('unsupported', source, 'its format has no check.');
   try {
-    source.format.check(source.file, checkContext(files, source, options), findings);
+    const { helperThreads } = options;
+    const context = { ...checkContext(files, source, options), helperThreads };
+    source.format.check(source.file, context, findings);
   } catch (error) {
     if (!hasCode(error, 'corrupt', 'truncated', 'not-found')) throw error;
     findings.corruption(causeOf(error));

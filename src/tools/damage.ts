@@ -23,6 +23,7 @@ function findingsOf(files: ChainFiles, layer: OpenLayer, options: ToolOptions): 
   const context = {
     ...checkContext(files, layer, options),
     snapshot: layer.snapshot,
+    structureOnly: true,
     notice: () => undefined,
   };
   try {

@@ -42,6 +42,8 @@ function asJson(report: CheckReport): object {
     ...report.figures,
     findings: report.findings,
     damaged: report.damaged,
+    hashes: report.hashes,
+    unacquired: report.unacquired,
   };
 }
 
@@ -54,6 +56,16 @@ function firstOf(lines: string[]): string[] {
   return lines.length > MOST_LINES
     ? [...lines.slice(0, MOST_LINES), '... (--json lists more)']
     : lines;
+}
+
+function hashLines({ hashes, corruptions }: CheckReport): string[] {
+  if (hashes?.length === 0 && corruptions === 0)
+    return ['It stores no hash of its disk, so only its checksums were verified.'];
+  return (hashes ?? []).map(({ algorithm, stored, computed }) => {
+    if (computed === undefined)
+      return `${algorithm}: ${stored} is stored, but cannot be verified because of the damage`;
+    return `${algorithm}: ${computed} ${computed === stored ? 'matches' : 'differs from'} the stored hash`;
+  });
 }
 
 function asText(report: CheckReport, repair: string | undefined): string[] {
@@ -69,6 +81,13 @@ function asText(report: CheckReport, repair: string | undefined): string[] {
         return `damaged: ${formatSize(length)} of the disk at offset ${offset}${where}`;
       }),
     ),
+    ...firstOf(
+      (report.unacquired ?? []).map(
+        ({ offset, length }) =>
+          `not acquired: ${formatSize(length)} of the disk at offset ${offset}`,
+      ),
+    ),
+    ...hashLines(report),
   ];
   if (corruptionsFixed + leaksFixed > 0)
     lines.push(`Repaired ${tally(corruptionsFixed, leaksFixed)}.`);
@@ -76,6 +95,10 @@ function asText(report: CheckReport, repair: string | undefined): string[] {
   lines.push(
     `${path}: ${tally(corruptions, leaks)}${repair ? ' remain' : ''}.${corruptions > 0 ? '' : ' Leaks waste space; no data is harmed.'}`,
   );
+  if (!report.repairable) {
+    const salvage = `imgmount convert ${shellQuote(path)} COPY --salvage`;
+    return [...lines, `This format cannot be repaired. To save what can be read: ${salvage}`];
+  }
   if (corruptions > 0 && !repair) {
     lines.push(
       'A repair gives up what it cannot save, for good: keep a copy, or get a whole one if it is cut off.',

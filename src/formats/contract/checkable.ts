@@ -7,6 +7,10 @@ export type RepairLevel = 'leaks' | 'all';
 export interface CheckContext extends OpenContext {
   /** Call now and then, at points where stopping is safe: it throws if the user interrupted. */
   progress(done: number, total: number): void;
+  /** The caller reads the guest's data itself, and meets any damage in it then. */
+  readonly structureOnly?: boolean;
+  /** Other threads may be started, to expand compressed clusters ahead. */
+  readonly helperThreads?: boolean;
 }
 
 /** A format that `check` can examine. */

@@ -13,6 +13,14 @@ export interface Finding {
   readonly guest?: GuestRange;
 }
 
+/** A hash of the whole disk that the image stores. Both values are in hex. */
+export interface HashResult {
+  readonly algorithm: string;
+  readonly stored: string;
+  /** Undefined if some of the disk is unreadable. */
+  readonly computed: string | undefined;
+}
+
 /** Past this many of a kind, findings are only counted. */
 const MOST_LISTED = 200;
 const MOST_RANGES = 10_000;
@@ -32,6 +40,10 @@ export class Findings {
     'allocated-clusters'?: number;
     'compressed-clusters'?: number;
   } = {};
+  /** Undefined for a format that stores no hash of its disk. */
+  hashes: HashResult[] | undefined;
+  /** What could not be read from the original disk when the image was made. It is no damage. */
+  unacquired: readonly GuestRange[] | undefined;
   cutOff = false;
   private leakReports = 0;
 
