@@ -72,6 +72,10 @@ export class SegmentSet {
     return Array.from({ length: count }, (_, index) => this.files.nameOf(index + 2) ?? '');
   }
 
+  get isWhollyPlaced(): boolean {
+    return this.front.edge >= this.back.edge;
+  }
+
   /** In the order of the disk. */
   get placed(): PlacedTable[] {
     return [...this.front.placed, ...this.back.placed.toReversed()];
@@ -165,18 +169,11 @@ export class SegmentSet {
 
   /** Places the next segment of one side, or notes why that side goes no further. */
   private step(side: Side, known?: Scan): void {
-    const { front, back } = this;
+    const { front } = this;
     const { segment, problem } = known ?? this.files.scan(side.nextNumber);
-    const hasEnd = back.nextNumber > 0;
-    if (segment && hasEnd && !problem) {
-      const room = back.edge - front.edge;
-      const count = chunksIn(segment);
-      const isFinal = front.nextNumber === back.nextNumber;
-      const endsEarly = segment.isLast && side.nextNumber !== this.segmentCount;
-      if (count > room || (isFinal && count < room) || endsEarly) {
-        side.problem = this.noteMiscount('more or fewer chunks than its disk has');
-        return;
-      }
+    if (segment && !problem && !this.fits(segment, side)) {
+      side.problem = this.noteMiscount('more or fewer chunks than its disk has');
+      return;
     }
     // The tables before the damage in a segment count from its start, not from its end.
     const usable = segment && (!problem || side === front) ? segment : undefined;
@@ -187,6 +184,17 @@ export class SegmentSet {
       if (segment.isLast) this.last = segment;
       for (const cause of segment.flaws) this.flaws.push({ path: segment.file.path, cause });
     }
+  }
+
+  /** Whether the two walks can still meet at one chunk, with every segment placed. */
+  private fits(segment: Segment, side: Side): boolean {
+    const { front, back } = this;
+    if (back.nextNumber === 0) return true;
+    if (segment.isLast && side.nextNumber !== this.segmentCount) return false;
+    const left = back.edge - front.edge - chunksIn(segment);
+    if (front.nextNumber === back.nextNumber) return left === 0;
+    // All the tables of a damaged segment may have been placed.
+    return left > 0 || (left === 0 && front.problem !== undefined);
   }
 
   private place(side: Side, { file, tables }: Segment): ImgmountError | undefined {

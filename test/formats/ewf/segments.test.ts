@@ -1,0 +1,206 @@
+import * as fs from 'node:fs';
+import { basename, dirname, join } from 'node:path';
+import { deflateSync } from 'node:zlib';
+import { describe, expect, test } from 'vitest';
+import { readBytes } from '../../../src/disk/disk.js';
+import { checkImage } from '../../../src/tools/check.js';
+import { convertImage } from '../../../src/tools/convert.js';
+import { MiB, TiB } from '../../../src/units.js';
+import { hashRange } from '../../support/corpus.js';
+import { noticesOf, thrownBy, withImage } from '../../support/disks.js';
+import { filesUnder, memoryFolder } from '../../support/files.js';
+import { Random } from '../../support/random.js';
+import { run } from '../../support/run.js';
+import { overriding } from '../../support/wrapped-io.js';
+import { acquire, CHUNK, mixedContent, segmentOf } from './acquire.js';
+import { buildE01, buildEx01 } from './build.js';
+
+const NOISE = new Random('segments').bytes(110 * CHUNK);
+const contentOf = (path, options = {}) =>
+  withImage(path, options, (disk) => readBytes(disk, 0, disk.size));
+const refusalOf = (path) => thrownBy(() => noticesOf(path)).message;
+
+function swap(first, second) {
+  fs.renameSync(first, `${first}~`);
+  fs.renameSync(second, first);
+  fs.renameSync(`${first}~`, second);
+}
+
+describe.each([
+  ['E', (folder, content) => acquire(folder, content)],
+  ['s', (folder, content) => acquire(folder, content, '-f', 'smart')],
+  ['Ex', (folder, content) => buildEx01(folder, content, { perTable: 31, tablesPerSegment: 1 })],
+])('four segments from .%s01 on', (initial, write) => {
+  const build = (content = NOISE) => {
+    const path = write(memoryFolder(), content);
+    return [path, ...[2, 3, 4].map((number) => segmentOf(path, `${initial}0${number}`))];
+  };
+
+  test('open as a whole, whichever is named', () => {
+    const [first, , third] = build();
+    expect(contentOf(third).equals(NOISE)).toBe(true);
+    expect(noticesOf(third).notices).toContain(`one part of ${first}`);
+    fs.rmSync(first);
+    expect(refusalOf(third)).toContain(`which starts with ${basename(first)}`);
+  });
+
+  test.each([1, 3])('lack the one at index %i, which is named', (index) => {
+    const paths = build();
+    fs.rmSync(paths[index]);
+    expect(refusalOf(paths[0])).toContain(`segment ${basename(paths[index])} is missing`);
+  });
+
+  test.each([0, 1])('have the one at index %i swapped with the next, which is named', (index) => {
+    const paths = build();
+    swap(paths[index], paths[index + 1]);
+    expect(refusalOf(paths[0])).toContain(`${paths[index]}: it is segment ${index + 2} of`);
+  });
+
+  test.each([0, 1, 3])('have the one at index %i cut off, which is named', (index) => {
+    const paths = build();
+    fs.truncateSync(paths[index], fs.statSync(paths[index]).size - 10);
+    expect(refusalOf(paths[0])).toContain(`${paths[index]}: the segment is truncated`);
+  });
+
+  test('give up just the missing one to a salvage', async () => {
+    const [first, second] = build();
+    fs.rmSync(second);
+    const lost = { offset: 31 * CHUNK, length: 31 * CHUNK };
+    expect(checkImage(first)).toMatchObject({ corruptions: 1, damaged: [lost] });
+    const copy = join(memoryFolder(), 'copy.raw');
+    await convertImage(first, copy, { salvage: true });
+    const expected = Buffer.from(NOISE).fill(0, lost.offset, lost.offset + lost.length);
+    expect(fs.readFileSync(copy).equals(expected)).toBe(true);
+  });
+});
+
+describe('a segment of another image', () => {
+  const SMALL = mixedContent(20);
+  const other = (content, options) => buildE01(memoryFolder(), content, options);
+
+  test.each([
+    ['set identifier', buildE01, () => other(SMALL, { setId: Buffer.alloc(16, 9) })],
+    ['number of sectors', buildE01, () => other(mixedContent(21))],
+    [
+      'set identifier',
+      buildEx01,
+      () => buildEx01(memoryFolder(), SMALL, { setId: Buffer.alloc(16, 9) }),
+    ],
+  ])('is told by its %s', (sign, build, foreign) => {
+    const path = build(memoryFolder(), SMALL);
+    const [source, second] = [foreign(), path].map((first) => first.replace(/1$/, '2'));
+    fs.copyFileSync(source, second);
+    expect(refusalOf(path)).toContain(
+      `${second}: it does not belong to ${basename(path)}: its ${sign}`,
+    );
+  });
+
+  test('with no such sign is told by the number of chunks, or else by the hash', () => {
+    const path = buildE01(memoryFolder(), SMALL);
+    const replaceBy = (first) => fs.copyFileSync(segmentOf(first, 'E02'), segmentOf(path, 'E02'));
+    replaceBy(other(SMALL, { perTable: 3 }));
+    expect(refusalOf(path)).toContain('hold 19 chunks, and its disk has 21');
+    replaceBy(other(mixedContent(20, 'another disk')));
+    expect(checkImage(path).findings[0].message).toMatch(
+      /^the disk's md5 is \w+, but the image stores/,
+    );
+  });
+
+  test('is left alone if it lies past the last one', () => {
+    const path = buildE01(memoryFolder(), SMALL);
+    fs.writeFileSync(segmentOf(path, 'E04'), 'left over');
+    expect(contentOf(path).equals(SMALL)).toBe(true);
+  });
+});
+
+test('segments are found in another letter case, and in a tar', () => {
+  const folder = memoryFolder();
+  const path = acquire(folder, NOISE);
+  const archive = join(memoryFolder(), 'evidence.tar');
+  run('tar', ['-cf', archive, '-C', folder, ...fs.readdirSync(folder)]);
+  expect(contentOf(archive).equals(NOISE)).toBe(true);
+  fs.renameSync(segmentOf(path, 'E02'), segmentOf(path, 'e02'));
+  expect(contentOf(path).equals(NOISE)).toBe(true);
+});
+
+test('a renamed first segment opens only if it is the whole image', () => {
+  const [whole, split] = [mixedContent(2), NOISE].map((content) => {
+    const path = acquire(memoryFolder(), content);
+    fs.renameSync(path, segmentOf(path, 'bin'));
+    return segmentOf(path, 'bin');
+  });
+  expect(contentOf(whole).equals(mixedContent(2))).toBe(true);
+  expect(refusalOf(split)).toContain('Give each segment its original name');
+});
+
+describe('a set of 800 segments', () => {
+  const content = new Random('many').bytes(800 * 8192);
+  const shape = { chunkBytes: 8192, perTable: 1, tablesPerSegment: 1 };
+  const chunkOf = (disk, index) => readBytes(disk, index * 8192, 8192);
+  const expectChunk = (disk, index) =>
+    expect(chunkOf(disk, index).equals(content.subarray(index * 8192, (index + 1) * 8192))).toBe(
+      true,
+    );
+
+  test('goes on with EAA and FAA, as libewf has it', () => {
+    const path = buildE01(memoryFolder(), content, shape);
+    expect(basename(filesUnder(dirname(path)).at(-1))).toBe('disk.FAY');
+    expect(run('ewfverify', ['-q', path])).toContain('SUCCESS');
+    expect(contentOf(segmentOf(path, 'FAB')).equals(content)).toBe(true);
+    expect(checkImage(path).findings).toEqual([]);
+    for (const extension of ['FAY', 'EBC']) {
+      fs.rmSync(segmentOf(path, extension));
+      expect(refusalOf(path)).toContain(`segment disk.${extension} is missing`);
+    }
+  });
+
+  test('fails only in the part of a cut-off one, which it names', () => {
+    const path = buildE01(memoryFolder(), content, shape);
+    fs.truncateSync(segmentOf(path, 'EAA'), 2000);
+    withImage(path, {}, (disk) => {
+      expect(thrownBy(() => chunkOf(disk, 99))).toMatchObject({
+        errno: 'EIO',
+        message: expect.stringContaining('disk.EAA: the segment is truncated'),
+      });
+      for (const index of [98, 100, 0, 799]) expectChunk(disk, index);
+    });
+  });
+
+  test('fails everywhere once its chunks are found not to add up', async () => {
+    const anonymous = { ...shape, setId: Buffer.alloc(16) };
+    const path = buildE01(memoryFolder(), content, anonymous);
+    const foreign = buildE01(memoryFolder(), content, { ...anonymous, perTable: 2 });
+    fs.copyFileSync(segmentOf(foreign, 'E50'), segmentOf(path, 'E50'));
+    expect(noticesOf(path).notices).toContain('have no identifier');
+    withImage(path, {}, (disk) => {
+      expect(thrownBy(() => hashRange(disk)).message).toContain('more or fewer chunks');
+      expect(thrownBy(() => chunkOf(disk, 0)).message).toContain('more or fewer chunks');
+    });
+    await expect(convertImage(path, join(memoryFolder(), 'copy.raw'))).rejects.toThrow(
+      '801 chunks',
+    );
+  });
+});
+
+test('opening 2 TiB in 2048 segments reads two of them', () => {
+  const chunkBytes = 16 * MiB;
+  const marked = [0, 70_000, 2 ** 17 - 1];
+  const filler = { isCompressed: true, stored: Buffer.alloc(1) };
+  const chunks = Array.from({ length: 2 ** 17 }, () => filler);
+  for (const index of marked)
+    chunks[index] = {
+      isCompressed: true,
+      stored: deflateSync(Buffer.alloc(chunkBytes, `${index} `), { level: 1 }),
+    };
+  const options = { chunks, chunkBytes, size: 2 * TiB, perTable: 64, tablesPerSegment: 1 };
+  const path = buildE01(memoryFolder(), Buffer.alloc(0), options);
+  const reads = [];
+  const wrapIo = (io, file) =>
+    overriding(io, { read: (...request) => reads.push(basename(file)) && io.read(...request) });
+  withImage(path, { wrapIo, readOnly: true }, (disk) => {
+    expect(new Set(reads)).toEqual(new Set(['disk.E01', 'disk.GWY']));
+    expect(reads.length).toBeLessThan(20);
+    for (const index of marked)
+      expect(readBytes(disk, index * chunkBytes, 20).toString()).toMatch(`${index} ${index} `);
+  });
+});
