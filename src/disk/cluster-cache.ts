@@ -2,6 +2,7 @@ import { corrupt, messageOf } from '../errors.js';
 import { MiB } from '../units.js';
 import { decompress } from './codecs.js';
 import type { CompressedCluster } from './driver.js';
+import { ReadBatch } from './read-batch.js';
 
 const CACHE_BYTES = 8 * MiB;
 const MOST_CLUSTERS = 64;
@@ -21,6 +22,7 @@ export class ClusterCache {
   /** Oldest first. */
   private readonly kept: { cluster: CompressedCluster; content: Buffer }[] = [];
   private stored = Buffer.alloc(0);
+  private readonly batch = new ReadBatch();
 
   copy(
     cluster: CompressedCluster,
@@ -50,13 +52,21 @@ export class ClusterCache {
     return content;
   }
 
-  private expand(cluster: CompressedCluster, output: Buffer): void {
-    const { file, hostOffset, storedBytes } = cluster;
+  private storedForm({ file, hostOffset, storedBytes, codec }: CompressedCluster): Buffer {
+    // Only formats that are never written have these, and reading them is most of their cost.
+    const batched = codec === 'adler32' && this.batch.read(file, hostOffset, storedBytes);
+    if (batched) return batched;
     if (this.stored.length < storedBytes) this.stored = Buffer.allocUnsafeSlow(storedBytes * 2);
     file.read(this.stored, 0, storedBytes, hostOffset);
+    return this.stored.subarray(0, storedBytes);
+  }
+
+  private expand(cluster: CompressedCluster, output: Buffer): void {
+    const { file, hostOffset } = cluster;
+    const stored = this.storedForm(cluster);
     let problem = 'it is too short';
     try {
-      const count = decompress(cluster.codec, this.stored.subarray(0, storedBytes), output);
+      const count = decompress(cluster.codec, stored, output);
       if (count >= cluster.neededBytes) return;
     } catch (error) {
       problem = messageOf(error);

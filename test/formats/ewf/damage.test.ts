@@ -2,11 +2,13 @@ import * as fs from 'node:fs';
 import { dirname } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { readBytes } from '../../../src/disk/disk.js';
+import { systemError } from '../../../src/host/libc.js';
 import { checkImage } from '../../../src/tools/check.js';
 import { noticesOf, thrownBy, withImage } from '../../support/disks.js';
 import { fingerprint, memoryFolder, patchFile, peek } from '../../support/files.js';
 import { tryImgmount } from '../../support/mounts.js';
 import { attempt } from '../../support/run.js';
+import { overriding } from '../../support/wrapped-io.js';
 import { acquire, CHUNK, mixedContent, sectionIn } from './acquire.js';
 import { buildE01, buildEx01 } from './build.js';
 
@@ -17,8 +19,8 @@ const TABLE_HEADER = 24;
 const flip = (path, offset) => patchFile(path, offset, Buffer.from([peek(path, offset, 1)[0] ^ 1]));
 
 /** The chunks that are EIO. Every other one must be right. */
-function failingChunks(path) {
-  return withImage(path, {}, (disk) =>
+function failingChunks(path, options = {}) {
+  return withImage(path, options, (disk) =>
     ALL.filter((index) => {
       const wanted = CONTENT.subarray(index * CHUNK, (index + 1) * CHUNK);
       const read = (length) => readBytes(disk, index * CHUNK, length);
@@ -60,6 +62,19 @@ describe.each(['encase6', 'smart'])('in %s', (format) => {
       hashes: [{ algorithm: 'md5', computed: undefined }],
     });
   });
+});
+
+test('a bad sector of the host costs just its chunk, though stored chunks are read together', () => {
+  const path = acquire(memoryFolder(), CONTENT, '-c', 'none');
+  const bad = chunkOffset(path, 5) + CHUNK / 2;
+  const wrapIo = (io) =>
+    overriding(io, {
+      read(buffer, start, length, offset) {
+        if (offset <= bad && bad < offset + length) throw systemError('read', 'EIO');
+        return io.read(buffer, start, length, offset);
+      },
+    });
+  expect(failingChunks(path, { wrapIo })).toEqual([5]);
 });
 
 test('a wrong bit in a chunk of an Ex01 costs just that chunk', () => {
