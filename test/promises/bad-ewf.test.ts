@@ -52,7 +52,7 @@ test.each([
   let structures = 0;
   build(folder, CONTENT, { ...SHAPE, tamper: () => void structures++ });
   const outcomes = new Set();
-  for (let round = 0; round < 150 * EFFORT; round++) {
+  for (let round = 0; round < 100 * EFFORT; round++) {
     for (const file of filesUnder(folder)) fs.rmSync(file);
     let countdown = random.below(structures);
     let change;

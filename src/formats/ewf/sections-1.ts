@@ -83,7 +83,10 @@ function* sectionsOf(reader: SegmentReader, most: number): Generator<Section> {
     if (!descriptor) throw corrupt(file, `the section at byte ${at} has a wrong checksum`);
     const { type, nextOffset, sectionBytes } = descriptor;
     const start = at + DESCRIPTOR.bytes;
-    if (type === 'next' || type === 'done') return yield { type, start, end: start };
+    if (type === 'next' || type === 'done') {
+      yield { type, start, end: start };
+      return;
+    }
     // If the two differed, programs that follow one or the other would see different disks.
     if (nextOffset < start || (sectionBytes !== 0 && at + sectionBytes !== nextOffset))
       throw corrupt(file, `the section at byte ${at} does not end where the next one starts`);
