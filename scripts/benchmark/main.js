@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { measureBitLocker } from './bitlocker.js';
 import { measureChain, measureCosts, measureGrowth, measureStarts } from './costs.js';
+import { measureEvidence } from './evidence.js';
 import { run } from './shell.js';
 import { measureLuks, measureLvm } from './volumes.js';
 import { measureWorkloads } from './workloads.js';
@@ -41,6 +42,7 @@ try {
     measureLvm,
     measureLuks,
     measureBitLocker,
+    measureEvidence,
     measureStarts,
     measureCosts,
     measureChain,

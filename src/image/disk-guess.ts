@@ -11,6 +11,9 @@ import { packingIn, sampleOf, signedFormat } from './probe.js';
 /** Bounds the work where no settings say which files are disks. Past it, names alone decide. */
 const MOST_LOOKED_INTO = 64;
 
+/** VMware's record of changed blocks, and the later segments of EWF. */
+const NO_DISK_OF_ITS_OWN = /(-ctk\.vmdk|\.e(?!01)\d\d)$/i;
+
 export interface Guess {
   readonly disks: readonly MachineFile[];
   /** Those that no other builds on. */
@@ -26,7 +29,7 @@ export function isNamedAsDisk(file: MachineFile): boolean {
   return (
     isNamedAsRaw(name) ||
     isFirstPiece(name) ||
-    (formatByExtension(name) !== undefined && !/-ctk\.vmdk$/i.test(name))
+    (formatByExtension(name) !== undefined && !NO_DISK_OF_ITS_OWN.test(name))
   );
 }
 

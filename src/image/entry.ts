@@ -10,7 +10,7 @@ import { glance, type Source } from '../sources/source.js';
 import { chooseInMachine, sourceOf, type DiskChoice } from './disk-choice.js';
 import { Gate } from './gate.js';
 import { hasImageHeader } from './image-file.js';
-import { ownerOf } from './neighbours.js';
+import { firstOfSeries, ownerOf } from './neighbours.js';
 import { Notices } from './notices.js';
 import type { ImageOptions } from './options.js';
 import { admitPiece, wholeOf } from './pieces.js';
@@ -53,7 +53,7 @@ export function entryFor(address: string, options: ImageOptions): Entry {
   if (machineKind && !packingIn(sample) && !signedFormat(sample))
     return diskOfMachine(source, machineKind, gate(), { ...options, notices });
   const kind = FORMATS.map((format) => format.partKind?.(name, sample)).find(Boolean);
-  const owner = kind && ownerOf(source);
+  const owner = kind ? ownerOf(source) : firstOfSeries(source, sample);
   if (!owner) return { source, format: stated ?? (kind === 'raw' ? 'raw' : undefined), disk };
   notices.tell(`${address}: it is one part of ${owner.path}, which is opened instead.`);
   return { source: owner.entry, format: stated, disk };

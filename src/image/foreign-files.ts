@@ -42,7 +42,6 @@ const BY_START: readonly Row[] = [
   [/^PK\x03\x04/, 'a zip archive', 'Unpack it with unzip'],
   [/^7z\xbc\xaf\x27\x1c/, 'a 7-Zip archive', 'Unpack it with 7z'],
   [/^Rar!\x1a\x07/, 'a RAR archive', 'Unpack it with unrar'],
-  [/^[EL]VF(\x09\r\n\xff\0|2\r\n\x81\0)/, 'an EWF (E01) evidence file', 'Open it with ewfmount'],
 
   // Compression and archives
   [/^(\x04\x22\x4d\x18[\x40-\x7f]|\x02\x21\x4c\x18)/, 'an LZ4 file', 'Unpack it with unlz4'],

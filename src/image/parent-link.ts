@@ -11,6 +11,7 @@ function whyQemuMisreads([parent, ...ancestors]: Layers): string | undefined {
   if (parent.isRebuilt) return 'a disk without its descriptor';
   if (parent.entry.pieces) return 'a file in pieces';
   if (parent.inner.length > 0) return 'a compressed file';
+  if (parent.description.unknownToQemu) return `an image in the format ${parent.format.name}`;
   if (parent.snapshot !== undefined) return 'an internal snapshot';
   const orphaned = [parent, ...ancestors].find(
     ({ description }) => description.parent?.unseenByQemu,

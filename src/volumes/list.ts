@@ -1,4 +1,5 @@
 import { apple } from './apple/index.js';
+import { bitLocker } from './bitlocker/index.js';
 import { bsd } from './bsd/index.js';
 import { gpt } from './gpt/index.js';
 import { ldm } from './ldm/index.js';
@@ -18,6 +19,7 @@ export const VOLUME_KINDS: readonly VolumeKind[] = [
   ldm,
   misleading,
   luks,
+  bitLocker,
   lvm,
   unopened,
 ];

@@ -226,7 +226,6 @@ describe('probing', () => {
     ['gzip', gzipSync('disk')],
     ['xz', Buffer.from('fd377a585a00', 'hex')],
     ['zip', 'PK\x03\x04'],
-    ['EWF', Buffer.from('455646090d0aff00', 'hex')],
     ['HTML', '\n<!DOCTYPE html><title>404</title>'],
     ['Git LFS', 'version https://git-lfs.github.com/spec/v1\n'],
     ['empty', ''],

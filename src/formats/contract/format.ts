@@ -98,6 +98,13 @@ export interface Readable {
   rebuild?(part: HostFile, name: string, remains: Remains): Buffer | undefined;
   /** Which of the names beside an image are parts of its snapshots, to judge by the names alone. */
   snapshotParts?(name: string, names: readonly string[]): string[];
+  /** For a format whose files are numbered by their names, and list no others. */
+  readonly series?: {
+    /** The name of the first file, if this is a later one. */
+    firstName(name: string, sample: Sample): string | undefined;
+    /** Whether a name is one that a later file would have. */
+    follows(firstName: string, name: string): boolean;
+  };
   /** Reads headers only, with little work, and opens no other file. */
   describe(file: HostFile): Description;
   /** Writes nothing. */

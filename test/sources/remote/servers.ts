@@ -2,9 +2,9 @@ import { spawn } from 'node:child_process';
 import { createHash, createHmac } from 'node:crypto';
 import * as fs from 'node:fs';
 import { createServer } from 'node:net';
-import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { expect } from 'vitest';
+import { serverProgram } from '../../../scripts/servers.js';
 import { tempFolder } from '../../support/files.js';
 import { IMGMOUNT, sha1, start, until } from '../../support/mounts.js';
 import { attempt, run } from '../../support/run.js';
@@ -26,7 +26,10 @@ export async function faultyServer(folder = tempFolder()) {
     fs.renameSync(join(folder, 'faults.new'), join(folder, 'faults.json'));
   };
   setFaults();
-  const { output } = start(process.execPath, [join(import.meta.dirname, 'faulty-server.js'), folder]);
+  const { output } = start(process.execPath, [
+    join(import.meta.dirname, 'faulty-server.js'),
+    folder,
+  ]);
   await until(() => output.stdout.endsWith('\n'));
   return {
     ...{ folder, setFaults, url: `http://127.0.0.1:${output.stdout.trim()}` },
@@ -55,7 +58,14 @@ export async function nginx(locations = '') {
       }
     }`,
   );
-  const { output } = start('nginx', ['-p', own, '-c', 'nginx.conf', '-e', 'stderr']);
+  const { output } = start(serverProgram('nginx', 'usr/sbin'), [
+    '-p',
+    own,
+    '-c',
+    'nginx.conf',
+    '-e',
+    'stderr',
+  ]);
   await until(() => fs.existsSync(join(own, 'pid')) || output.stderr.includes('still could not'));
   expect(output.stderr).toBe('');
   const requests = () => linesOf(join(own, 'log')).map((line) => line.split(' '));
@@ -66,21 +76,26 @@ export async function nginx(locations = '') {
   };
 }
 
-/** `scripts/setup` puts it there, where it can be installed. */
-const MINIO_FOLDER = join(process.env.XDG_CACHE_HOME ?? join(homedir(), '.cache'), 'imgmount/minio/bin');
-export const MINIO = [...process.env.PATH.split(':'), MINIO_FOLDER]
-  .map((folder) => join(folder, 'minio'))
-  .find((path) => fs.existsSync(path));
+export const MINIO = serverProgram('minio', 'bin');
 
 /** The caller stops it. `env` is what a client needs. */
 export async function minio() {
   const folder = fs.mkdtempSync('/var/tmp/imgmount-minio-');
   const address = `127.0.0.1:${await freePort()}`;
   const settings = { MINIO_BROWSER: 'off', MINIO_UPDATE: 'off', MINIO_CI_CD: 'on' };
-  const server = spawn(MINIO, ['server', '--quiet', '--address', address, '--certs-dir', join(folder, '.certs'), folder], {
-    env: { ...process.env, ...settings, MINIO_ROOT_USER: 'test', MINIO_ROOT_PASSWORD: 'testsecret' },
-    stdio: 'ignore',
-  });
+  const server = spawn(
+    MINIO,
+    ['server', '--quiet', '--address', address, '--certs-dir', join(folder, '.certs'), folder],
+    {
+      env: {
+        ...process.env,
+        ...settings,
+        MINIO_ROOT_USER: 'test',
+        MINIO_ROOT_PASSWORD: 'testsecret',
+      },
+      stdio: 'ignore',
+    },
+  );
   const exited = new Promise((done) => server.on('close', done));
   const stop = async () => {
     server.kill('SIGKILL');
@@ -90,7 +105,11 @@ export async function minio() {
   const url = `http://${address}`;
   const isReady = () => attempt('curl', ['-sf', '-m5', `${url}/minio/health/cluster`]).status === 0;
   await until(isReady, 'MinIO', 120).catch((error) => stop().then(() => Promise.reject(error)));
-  return { url, stop, env: { AWS_ENDPOINT_URL: url, AWS_ACCESS_KEY_ID: 'test', AWS_SECRET_ACCESS_KEY: 'testsecret' } };
+  return {
+    url,
+    stop,
+    env: { AWS_ENDPOINT_URL: url, AWS_ACCESS_KEY_ID: 'test', AWS_SECRET_ACCESS_KEY: 'testsecret' },
+  };
 }
 
 /** Runs imgmount with more of an environment. */
@@ -99,10 +118,14 @@ export const imgmountWith = (env, ...words) =>
 
 /** The hash of the disk at an address, or else the error. */
 export function fetched(address, env = {}, ...flags) {
-  const { status, stdout, stderr } = attempt(IMGMOUNT, ['convert', address, '-', '--to', 'raw', ...flags], {
-    env: { ...process.env, ...env },
-    encoding: 'buffer',
-  });
+  const { status, stdout, stderr } = attempt(
+    IMGMOUNT,
+    ['convert', address, '-', '--to', 'raw', ...flags],
+    {
+      env: { ...process.env, ...env },
+      encoding: 'buffer',
+    },
+  );
   return status === 0 ? sha1(stdout) : String(stderr);
 }
 
@@ -110,7 +133,9 @@ export function fetched(address, env = {}, ...flags) {
 export function upload({ url }, path, content = '') {
   const signing = ['--aws-sigv4', 'aws:amz:us-east-1:s3', '-u', 'test:testsecret'];
   const payload = ['-H', 'x-amz-content-sha256: UNSIGNED-PAYLOAD', '--data-binary', '@-'];
-  run('curl', ['-sS', '--fail-with-body', '-X', 'PUT', ...signing, ...payload, `${url}/${path}`], { input: content });
+  run('curl', ['-sS', '--fail-with-body', '-X', 'PUT', ...signing, ...payload, `${url}/${path}`], {
+    input: content,
+  });
 }
 
 /** A link for GET, as Signature Version 4 defines it. */
@@ -124,11 +149,18 @@ export function presigned({ url }, path, seconds, from = Date.now()) {
     'X-Amz-Expires': seconds,
     'X-Amz-SignedHeaders': 'host',
   });
-  const request = ['GET', `/${path}`, query, `host:${new URL(url).host}\n`, 'host', 'UNSIGNED-PAYLOAD'];
+  const request = [
+    'GET',
+    `/${path}`,
+    query,
+    `host:${new URL(url).host}\n`,
+    'host',
+    'UNSIGNED-PAYLOAD',
+  ];
   const digest = createHash('sha256').update(request.join('\n')).digest('hex');
-  const signature = [...scope, ['AWS4-HMAC-SHA256', time, scope.join('/'), digest].join('\n')].reduce(
-    (key, text) => createHmac('sha256', key).update(text).digest(),
-    'AWS4testsecret',
-  );
+  const signature = [
+    ...scope,
+    ['AWS4-HMAC-SHA256', time, scope.join('/'), digest].join('\n'),
+  ].reduce((key, text) => createHmac('sha256', key).update(text).digest(), 'AWS4testsecret');
   return `${url}/${path}?${query}&X-Amz-Signature=${signature.toString('hex')}`;
 }
