@@ -25,7 +25,7 @@ export const imgmount =
 
 export const qemu =
   (aio) =>
-  async (image, { readOnly, keyFile, peerWritesThrough } = {}) => {
+  async (image, { readOnly, keyFile, peerWritesThrough, readAhead } = {}) => {
     const raw = resolve('export');
     const format = extname(image).slice(1);
     const key = keyFile
@@ -33,11 +33,14 @@ export const qemu =
       : '';
     fs.writeFileSync(raw, '');
     const common = `discard=unmap,read-only=${readOnly ? 'on' : 'off'}`;
+    const protocol = image.startsWith('http:')
+      ? `driver=http,url=${image}${readAhead ? `,readahead=${readAhead}` : ''}`
+      : `driver=file,filename=${image},aio=${aio}`;
     const daemon = spawn(
       'qemu-storage-daemon',
       [
         ...(keyFile ? ['--object', `secret,id=key,file=${keyFile}`] : []),
-        ...['--blockdev', `driver=file,node-name=file,filename=${image},aio=${aio},${common}`],
+        ...['--blockdev', `${protocol},node-name=file,${common}`],
         ...['--blockdev', `driver=${format},node-name=disk,file=file,${common}${key}`],
         ...[
           '--export',
@@ -79,3 +82,6 @@ export async function withMount(contender, image, row, work) {
     await mount.stop();
   }
 }
+
+export const peakMiB = (pid) =>
+  Number(/VmHWM:\s*(\d+)/.exec(fs.readFileSync(`/proc/${pid}/status`, 'utf8'))[1]) / 1024;

@@ -1,6 +1,6 @@
 import * as fs from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { imgmount, qemu, withMount } from './contenders.js';
+import { imgmount, peakMiB, qemu, withMount } from './contenders.js';
 import { DISK_BYTES, image, prepareCache } from './images.js';
 import {
   alternating,
@@ -19,9 +19,6 @@ const CHAIN_DEPTH = 30;
 
 const secondsOf = (...words) => secondsFor(() => run(...words));
 const nodeSeconds = () => secondsOf(process.execPath, '-e', '0');
-
-const peakMiB = (pid) =>
-  Number(/VmHWM:\s*(\d+)/.exec(fs.readFileSync(`/proc/${pid}/status`, 'utf8'))[1]) / 1024;
 
 /** Over all threads. */
 function cpuMilliseconds(pid) {

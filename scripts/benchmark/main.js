@@ -5,6 +5,7 @@ import { parseArgs } from 'node:util';
 import { measureBitLocker } from './bitlocker.js';
 import { measureChain, measureCosts, measureGrowth, measureStarts } from './costs.js';
 import { measureEvidence } from './evidence.js';
+import { measureRemote } from './remote.js';
 import { run } from './shell.js';
 import { measureLuks, measureLvm } from './volumes.js';
 import { measureWorkloads } from './workloads.js';
@@ -43,6 +44,7 @@ try {
     measureLuks,
     measureBitLocker,
     measureEvidence,
+    measureRemote,
     measureStarts,
     measureCosts,
     measureChain,

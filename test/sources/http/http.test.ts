@@ -7,7 +7,14 @@ import { descriptorText, put } from '../../formats/vmdk/images.js';
 import { disk, filesystem, linux, scratch } from '../../guest/build.js';
 import { branched } from '../../machines/vmx/build.js';
 import { tempFolder } from '../../support/files.js';
-import { imgmount, lacksRoot, mountImage, onFile, sha1, tryImgmount } from '../../support/mounts.js';
+import {
+  imgmount,
+  lacksRoot,
+  mountImage,
+  onFile,
+  sha1,
+  tryImgmount,
+} from '../../support/mounts.js';
 import { qemuImg } from '../../support/qemu.js';
 import { Random } from '../../support/random.js';
 import { run } from '../../support/run.js';
@@ -28,10 +35,22 @@ test('every format is read, with odd names, and so are archives and pieces', asy
   convert('a #1?%41 ü.vmdk', '-O', 'vmdk', '-o', 'subformat=monolithicFlat');
   convert('small.qcow2', '-O', 'qcow2', '-c');
   convert('d.vhdx', '-O', 'vhdx');
-  run('sh', ['-ec', 'tar -cf d.tar a*.vmdk; gzip -k d.tar; split -da3 -b900k disk.img disk.'], { cwd: folder });
-  for (const name of ['a #1?%41 ü.vmdk', 'a #1?%41 ü-flat.vmdk', 'small.qcow2', 'd.vhdx', 'd.tar', 'd.tar.gz', 'disk.000'])
+  run('sh', ['-ec', 'tar -cf d.tar a*.vmdk; gzip -k d.tar; split -da3 -b900k disk.img disk.'], {
+    cwd: folder,
+  });
+  for (const name of [
+    'a #1?%41 ü.vmdk',
+    'a #1?%41 ü-flat.vmdk',
+    'small.qcow2',
+    'd.vhdx',
+    'd.tar',
+    'd.tar.gz',
+    'disk.000',
+  ])
     expect(fetched(`${url}/${encodeURIComponent(name)}`), name).toBe(HASH);
-  expect(fetched(`${url}/${put(folder, 'empty.img', '').split('/').at(-1)}`)).toContain('the file is empty');
+  expect(fetched(`${url}/${put(folder, 'empty.img', '').split('/').at(-1)}`)).toContain(
+    'the file is empty',
+  );
 });
 
 test('a machine and its chain are found beside its URL, and each command that reads takes it', async () => {
@@ -43,7 +62,9 @@ test('a machine and its chain are found beside its URL, and each command that re
     { filename: `${url}/vm-000001.vmdk` },
     { filename: `${url}/vm.vmdk` },
   ]);
-  expect(imgmount('map', '--json', address)).toBe(imgmount('map', '--json', current.path));
+  expect(imgmount('map', '--json', address).replaceAll(url, folder)).toBe(
+    imgmount('map', '--json', current.path),
+  );
   expect(imgmount('check', address)).toContain('no errors');
   expect(tryImgmount('resize', address, '1G').stderr).toContain('it lies on a server');
   expect(fetched(`${url}/`)).toContain('it is a folder');
@@ -55,18 +76,29 @@ test('a machine and its chain are found beside its URL, and each command that re
 });
 
 test('a certificate is verified, also by the daemon, and HTTPS is never left', async () => {
-  const { secureUrl, certificate } = await withDisk('location = /down { return 302 http://127.0.0.1:1/; }');
+  const { secureUrl, certificate } = await withDisk(
+    'location = /down { return 302 http://127.0.0.1:1/; }',
+  );
   const [address, trusting] = [`${secureUrl}/disk.img`, { NODE_EXTRA_CA_CERTS: certificate }];
-  expect(fetched(address, { NODE_TLS_REJECT_UNAUTHORIZED: '0' })).toContain('certificate is not trusted');
+  expect(fetched(address, { NODE_TLS_REJECT_UNAUTHORIZED: '0' })).toContain(
+    'certificate is not trusted',
+  );
   expect(fetched(address, trusting)).toBe(HASH);
   expect(fetched(address.replace('127.0.0.1', 'localhost'), trusting)).toContain('ALTNAME');
   expect(fetched(`${secureUrl}/down`, trusting)).toContain('from HTTPS to plain HTTP');
-  if (!lacksRoot) expect(imgmountWith(trusting, 'exec', address, '--', 'sha1sum', '{}').stdout).toContain(HASH);
+  if (!lacksRoot)
+    expect(imgmountWith(trusting, 'exec', address, '--', 'sha1sum', '{}').stdout).toContain(HASH);
 });
 
 test("the environment's proxy is used, unless no_proxy says otherwise", async () => {
   const [{ url, secureUrl, certificate }, proxy] = [await withDisk(), await faultyServer()];
-  const env = { no_proxy: '', NO_PROXY: '', http_proxy: proxy.url, https_proxy: proxy.url, NODE_EXTRA_CA_CERTS: certificate };
+  const env = {
+    no_proxy: '',
+    NO_PROXY: '',
+    http_proxy: proxy.url,
+    https_proxy: proxy.url,
+    NODE_EXTRA_CA_CERTS: certificate,
+  };
   expect(fetched(`${url}/disk.img`, { ...env, no_proxy: '127.0.0.1' })).toBe(HASH);
   expect(proxy.requests()).toEqual([]);
   expect(fetched(`${secureUrl}/disk.img`, env)).toBe(HASH);
@@ -91,8 +123,15 @@ describe('an image cannot make us read', () => {
   test('a file of the host, or an unrelated file of its server', async () => {
     const { folder, url, raw } = await withDisk();
     fs.mkdirSync(join(folder, 'vm'));
-    const extent = (name) => put(folder, 'vm/a.vmdk', descriptorText('vmfs', [`RW 4096 VMFS "${name}"`]));
-    for (const name of [raw, `file://${raw}`, '/disk.img', '../../../disk.img', '%2e%2e/disk.img']) {
+    const extent = (name) =>
+      put(folder, 'vm/a.vmdk', descriptorText('vmfs', [`RW 4096 VMFS "${name}"`]));
+    for (const name of [
+      raw,
+      `file://${raw}`,
+      '/disk.img',
+      '../../../disk.img',
+      '%2e%2e/disk.img',
+    ]) {
       extent(name);
       expect(fetched(`${url}/vm/a.vmdk`), name).toContain('is missing');
     }
@@ -142,26 +181,53 @@ describe.skipIf(lacksRoot)('mounted (needs root)', () => {
     const link = (token) => `${url.replace('//', '//me:SECRET@')}/disk.img?token=${token}-SECRET`;
     const overlay = join(tempFolder(), 'fix.qcow2');
     const mount = mountImage(tempFolder(), link('first'), '--overlay', overlay);
-    onFile(mount.raw, [{ op: 'write', offset: MiB, bytes }]);
+    onFile(mount.raw, [{ kind: 'write', offset: MiB, bytes }]);
     const { recordPath } = recordsOf().find(({ pid }) => pid === mount.pid);
-    const traces = [recordPath, overlay, '/proc/mounts', `/proc/${mount.pid}/cmdline`, `/proc/${mount.pid}/environ`].map((path) =>
-      fs.readFileSync(path, 'latin1'),
-    );
+    const traces = [
+      recordPath,
+      overlay,
+      '/proc/mounts',
+      `/proc/${mount.pid}/cmdline`,
+      `/proc/${mount.pid}/environ`,
+    ].map((path) => fs.readFileSync(path, 'latin1'));
     traces.push(mount.stderr, mount.readLog(), imgmount('list'));
     mount.unmount();
     const hashThrough = (token) => {
-      const { stdout, stderr } = tryImgmount('exec', link(token), '--overlay', overlay, '--', 'sh', '-c', 'cat /proc/$PPID/cmdline; sha1sum {}');
+      const { stdout, stderr } = tryImgmount(
+        'exec',
+        link(token),
+        '--overlay',
+        overlay,
+        '--',
+        'sh',
+        '-c',
+        'cat /proc/$PPID/cmdline; sha1sum {}',
+      );
       traces.push(stdout, stderr);
       return stdout + stderr;
     };
     expect(hashThrough('OLD')).toContain('has expired');
     expect(hashThrough('renewed')).toContain(WRITTEN);
     expect(fetched(overlay, {}, '--backing', link('renewed'))).toBe(WRITTEN);
-    run('qemu-img', ['compare', '-q', '-F', 'raw', overlay, put(tempFolder(), 'expected', Buffer.from(CONTENT).fill(7, MiB, MiB + 512))]);
-    expect(tryImgmount('commit', overlay, '--backing', link('renewed')).stderr).toContain('lies on a server');
+    run('qemu-img', [
+      'compare',
+      '-q',
+      '-F',
+      'raw',
+      overlay,
+      put(tempFolder(), 'expected', Buffer.from(CONTENT).fill(7, MiB, MiB + 512)),
+    ]);
+    expect(tryImgmount('commit', overlay, '--backing', link('renewed')).stderr).toContain(
+      'lies on a server',
+    );
     fs.utimesSync(raw, 1000, 1000);
     expect(hashThrough('renewed')).toContain('has changed since');
-    for (const words of [['info', link('a')], ['check', '--json', link('a')], ['fsck', '--json', link('a')], ['info', 'one', link('a')]])
+    for (const words of [
+      ['info', link('a')],
+      ['check', '--json', link('a')],
+      ['fsck', '--json', link('a')],
+      ['info', 'one', link('a')],
+    ])
       traces.push(JSON.stringify(tryImgmount(...words)));
     expect(traces.join()).toContain(`${url}/disk.img`);
     expect(traces.join()).not.toContain('SECRET');
@@ -169,7 +235,13 @@ describe.skipIf(lacksRoot)('mounted (needs root)', () => {
 
   test('--copy-on-read keeps what was fetched', async () => {
     const server = await withDisk();
-    const words = ['exec', `${server.url}/disk.img`, '--overlay', join(tempFolder(), 'cache.qcow2'), '--copy-on-read'];
+    const words = [
+      'exec',
+      `${server.url}/disk.img`,
+      '--overlay',
+      join(tempFolder(), 'cache.qcow2'),
+      '--copy-on-read',
+    ];
     expect(imgmount(...words, '--', 'sha1sum', '{}')).toContain(HASH);
     const before = server.bytesSent();
     expect(imgmount(...words, '--', 'sha1sum', '{}')).toContain(HASH);
@@ -179,7 +251,10 @@ describe.skipIf(lacksRoot)('mounted (needs root)', () => {
 
   test('one file of a guest costs a small part of its image', async () => {
     const server = await nginx();
-    const root = filesystem('xfs', 'root', { ...linux(''), 'srv/large': new Random('large').bytes(64 * MiB) });
+    const root = filesystem('xfs', 'root', {
+      ...linux(''),
+      'srv/large': new Random('large').bytes(64 * MiB),
+    });
     disk(server.folder, 'web.vmdk', [root]);
     const top = join(scratch(), 'guest');
     imgmount('files', `${server.url}/web.vmdk`, top);

@@ -4,7 +4,19 @@ import { describe, expect, test } from 'vitest';
 import { KiB, MiB } from '../../../src/units.js';
 import { put } from '../../formats/vmdk/images.js';
 import { tempFolder } from '../../support/files.js';
-import { CLIENT, clientInput, isMounted, isRunning, lacksRoot, mountImage, onFile, sha1, start, TRANSPORTS, until } from '../../support/mounts.js';
+import {
+  CLIENT,
+  clientInput,
+  isMounted,
+  isRunning,
+  lacksRoot,
+  mountImage,
+  onFile,
+  sha1,
+  start,
+  TRANSPORTS,
+  until,
+} from '../../support/mounts.js';
 import { qemuCheck, qemuImg } from '../../support/qemu.js';
 import { Random } from '../../support/random.js';
 import { run } from '../../support/run.js';
@@ -35,7 +47,10 @@ describe('the right bytes come', () => {
     ['500', { status: 500 }],
     ['503', { status: 503 }],
   ])('after %s', async (_what, fault) => {
-    const server = await serving({ ...fault, at, times: 2 }, { ...fault, at: 0, times: fault.kind === 'whole' ? 0 : 1 });
+    const server = await serving(
+      { ...fault, at, times: 2 },
+      { ...fault, at: 0, times: fault.kind === 'whole' ? 0 : 1 },
+    );
     expect(fetched(server.address)).toBe(HASH);
   });
 
@@ -61,10 +76,17 @@ describe('the right bytes come', () => {
 
   test('through a redirect, which gets no credentials and is followed anew when it expires', async () => {
     const [front, store] = [await faultyServer(), await serving({ url: 'old', status: 403, at })];
-    const to = (token, times) => ({ status: 302, headers: { location: `${store.address}?${token}` }, times });
+    const to = (token, times) => ({
+      status: 302,
+      headers: { location: `${store.address}?${token}` },
+      times,
+    });
     front.setFaults(to('old', 1), to('new'));
     expect(fetched(`${front.url.replace('//', '//me:pass%21@')}/latest?mine`)).toBe(HASH);
-    expect(front.requests()[0]).toMatchObject({ url: '/latest?mine', headers: { authorization: `Basic ${btoa('me:pass!')}` } });
+    expect(front.requests()[0]).toMatchObject({
+      url: '/latest?mine',
+      headers: { authorization: `Basic ${btoa('me:pass!')}` },
+    });
     expect(front.requests().length).toBeLessThan(store.requests().length);
     expect(JSON.stringify(store.requests())).not.toMatch(/authorization|mine/);
     expect(store.covering().map(({ url }) => url)).toEqual(['/disk.img?old', '/disk.img?new']);
@@ -76,8 +98,16 @@ describe('an error comes, and says why,', () => {
   test.each([
     ['another range', { kind: 'shifted', at }, 'when asked for'],
     ['a range without a name', { headers: { 'content-range': null }, at }, 'which range'],
-    ['a wrong length', { kind: 'short', headers: { 'content-length': 512 }, at }, 'sends 512 bytes for a range'],
-    ['a body that is too long', { kind: 'long', headers: { 'content-length': null }, at }, 'more than'],
+    [
+      'a wrong length',
+      { kind: 'short', headers: { 'content-length': 512 }, at },
+      'sends 512 bytes for a range',
+    ],
+    [
+      'a body that is too long',
+      { kind: 'long', headers: { 'content-length': null }, at },
+      'more than',
+    ],
     ['another ETag', { headers: { etag: '"other"' }, at }, 'was replaced'],
     ['412', { status: 412, at }, 'was replaced'],
     ['404 later', { status: 404, at }, 'was removed'],
@@ -88,8 +118,16 @@ describe('an error comes, and says why,', () => {
     ['503 for ever', { status: 503, at }, '503 (tried 8 times)'],
     ['resets for ever', { kind: 'reset' }, 'breaks off (tried 8 times)'],
     ['a server without ranges', { kind: 'whole' }, 'does not send ranges'],
-    ['a redirect in a circle', { status: 302, headers: { location: '/again' } }, 'more than 10 times'],
-    ['a redirect to a file', { status: 302, headers: { location: 'file:///etc/passwd' } }, 'no HTTP address'],
+    [
+      'a redirect in a circle',
+      { status: 302, headers: { location: '/again' } },
+      'more than 10 times',
+    ],
+    [
+      'a redirect to a file',
+      { status: 302, headers: { location: 'file:///etc/passwd' } },
+      'no HTTP address',
+    ],
   ])('for %s', async (_what, fault, words) => {
     const { address } = await serving(fault);
     const error = fetched(`${address}?signature=SECRET`, IMPATIENT);
@@ -101,7 +139,9 @@ describe('an error comes, and says why,', () => {
   test('for a server that stays silent, or is not there', async () => {
     const { address } = await serving({ kind: 'silence' });
     expect(fetched(address, { IMGMOUNT_NETWORK_TIMEOUT: '0.3' })).toContain('does not answer');
-    expect(fetched(`http://127.0.0.1:${await freePort()}/disk.img`)).toContain('connection is refused');
+    expect(fetched(`http://127.0.0.1:${await freePort()}/disk.img`)).toContain(
+      'connection is refused',
+    );
   });
 });
 
@@ -117,13 +157,21 @@ test('a sequential reader takes few requests on few connections, and never HEAD'
   expect(new Set(requests.map(({ method }) => method))).toEqual(new Set(['GET']));
   expect(requests.length).toBeLessThan(30);
   expect(new Set(requests.map(({ port }) => port)).size).toBeLessThan(requests.length);
-  expect(server.covering()).toMatchObject([{ headers: { 'if-match': expect.stringMatching(/^"\d+"$/) } }]);
+  expect(server.covering()).toMatchObject([
+    { headers: { 'if-match': expect.stringMatching(/^"\d+"$/) } },
+  ]);
 });
 
 describe.skipIf(lacksRoot).each(TRANSPORTS)('mounted on %s (needs root)', (transport) => {
-  const read = (offset) => ({ op: 'read', offset, length: 4 * KiB });
+  const read = (offset) => ({
+    kind: 'read',
+    flags: ['O_RDONLY', 'O_DIRECT'],
+    offset,
+    length: 4 * KiB,
+  });
   const hashAt = (offset) => sha1(CONTENT.subarray(offset, offset + 4 * KiB));
-  const mount = (address, ...flags) => mountImage(tempFolder(), address, '--transport', transport, ...flags);
+  const mount = (address, ...flags) =>
+    mountImage(tempFolder(), address, '--transport', transport, ...flags);
   function inBackground(raw, step) {
     const client = start(process.execPath, [CLIENT]);
     client.child.stdin.end(clientInput(raw, [step]));
@@ -137,15 +185,23 @@ describe.skipIf(lacksRoot).each(TRANSPORTS)('mounted on %s (needs root)', (trans
     const bytes = Buffer.alloc(512, 7);
     const reader = inBackground(raw, read(at + 8 * KiB));
     await until(() => server.covering().length > 0);
-    expect(onFile(raw, [read(3 * MiB), { op: 'write', offset: 7 * MiB, bytes }])).toEqual([hashAt(3 * MiB), 512]);
-    const writer = inBackground(raw, { op: 'write', offset: at, bytes });
+    expect(onFile(raw, [read(3 * MiB), { kind: 'write', offset: 7 * MiB, bytes }])).toEqual([
+      hashAt(3 * MiB),
+      512,
+    ]);
+    const writer = inBackground(raw, { kind: 'write', offset: at, bytes });
     expect(onFile(raw, [read(2 * MiB)])).toEqual([hashAt(2 * MiB)]);
     expect([reader.output.stdout, writer.output.stdout]).toEqual(['', '']);
     put(server.folder, 'go', '');
     await Promise.all([reader.exited, writer.exited]);
-    expect([reader.output.stdout, writer.output.stdout].map((line) => JSON.parse(line))).toEqual([hashAt(at + 8 * KiB), 512]);
+    expect([reader.output.stdout, writer.output.stdout].map((line) => JSON.parse(line))).toEqual([
+      hashAt(at + 8 * KiB),
+      512,
+    ]);
     unmount();
-    const expected = Buffer.from(CONTENT).fill(7, at, at + 512).fill(7, 7 * MiB, 7 * MiB + 512);
+    const expected = Buffer.from(CONTENT)
+      .fill(7, at, at + 512)
+      .fill(7, 7 * MiB, 7 * MiB + 512);
     expect(fetched(overlay, {}, '--backing', server.address)).toBe(sha1(expected));
     qemuImg('rebase', '-u', '-b', server.path, '-F', 'raw', overlay);
     qemuCheck('qcow2', overlay);
@@ -181,13 +237,33 @@ describe.skipIf(lacksRoot).each(TRANSPORTS)('mounted on %s (needs root)', (trans
   });
 });
 
-test.skipIf(lacksRoot)('many readers of more than the cache holds get the right bytes (needs root)', async () => {
-  const server = await faultyServer();
-  const content = new Random('large').bytes(96 * MiB);
-  const source = put(tempFolder(), 'disk.img', content);
-  qemuImg('convert', '-O', 'qcow2', '-o', 'cluster_size=4096', source, join(server.folder, 'disk.qcow2'));
-  server.setFaults({ kind: 'cut', at: 20 * MiB, times: 1 }, { status: 503, at: 70 * MiB, times: 2 });
-  const { raw } = mountImage(tempFolder(), `${server.url}/disk.qcow2`);
-  const compare = (part) => `cmp -i ${part * 6 * MiB} -n ${(part === 0 ? 96 : 6) * MiB} ${raw} ${source} || echo differs &`;
-  expect(run('sh', ['-c', `${Array.from({ length: 16 }, (_, part) => compare(part)).join('\n')} wait`])).toBe('');
-});
+test.skipIf(lacksRoot)(
+  'many readers of more than the cache holds get the right bytes (needs root)',
+  async () => {
+    const server = await faultyServer();
+    const content = new Random('large').bytes(96 * MiB);
+    const source = put(tempFolder(), 'disk.img', content);
+    qemuImg(
+      'convert',
+      '-O',
+      'qcow2',
+      '-o',
+      'cluster_size=4096',
+      source,
+      join(server.folder, 'disk.qcow2'),
+    );
+    server.setFaults(
+      { kind: 'cut', at: 20 * MiB, times: 1 },
+      { status: 503, at: 70 * MiB, times: 2 },
+    );
+    const { raw } = mountImage(tempFolder(), `${server.url}/disk.qcow2`);
+    const compare = (part) =>
+      `cmp -i ${part * 6 * MiB} -n ${(part === 0 ? 96 : 6) * MiB} ${raw} ${source} || echo differs &`;
+    expect(
+      run('sh', [
+        '-c',
+        `${Array.from({ length: 16 }, (_, part) => compare(part)).join('\n')} wait`,
+      ]),
+    ).toBe('');
+  },
+);

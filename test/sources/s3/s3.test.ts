@@ -9,7 +9,15 @@ import { filesUnder, tempFolder } from '../../support/files.js';
 import { cleanUpUnder, imgmount, lacksRoot, onFile, sha1 } from '../../support/mounts.js';
 import { Random } from '../../support/random.js';
 import { run } from '../../support/run.js';
-import { faultyServer, fetched, imgmountWith, MINIO, minio, presigned, upload } from '../remote/servers.js';
+import {
+  faultyServer,
+  fetched,
+  imgmountWith,
+  MINIO,
+  minio,
+  presigned,
+  upload,
+} from '../remote/servers.js';
 
 const CONTENT = new Random('s3').bytes(4 * MiB);
 const HASH = sha1(CONTENT);
@@ -23,7 +31,12 @@ describe.skipIf(!MINIO)('with MinIO (which cannot be installed everywhere)', () 
       upload(server, bucket);
       upload(server, `${bucket}/disk.img`, CONTENT);
     }
-    const allow = { Effect: 'Allow', Principal: '*', Action: 's3:GetObject', Resource: 'arn:aws:s3:::public/*' };
+    const allow = {
+      Effect: 'Allow',
+      Principal: '*',
+      Action: 's3:GetObject',
+      Resource: 'arn:aws:s3:::public/*',
+    };
     upload(server, 'public?policy=', JSON.stringify({ Version: '2012-10-17', Statement: [allow] }));
   });
   afterAll(() => server?.stop());
@@ -56,7 +69,10 @@ describe.skipIf(!MINIO)('with MinIO (which cannot be installed everywhere)', () 
     const env = { AWS_ENDPOINT_URL: server.url };
     expect(fetched('s3://public/disk.img', env)).toBe(HASH);
     expect(fetched('s3://private/disk.img', env)).toMatch(/denied.*no credentials were found/);
-    const wrong = fetched('s3://private/disk.img', { ...server.env, AWS_SECRET_ACCESS_KEY: 'WRONG' });
+    const wrong = fetched('s3://private/disk.img', {
+      ...server.env,
+      AWS_SECRET_ACCESS_KEY: 'WRONG',
+    });
     expect(wrong).toMatch(/^imgmount: s3:[^\n]*SignatureDoesNotMatch[^\n]*\n$/);
     expect(fetched('s3://private/gone.img', server.env)).toContain('NoSuchKey');
   });
@@ -70,20 +86,32 @@ describe.skipIf(!MINIO)('with MinIO (which cannot be installed everywhere)', () 
     expect(error).not.toContain('X-Amz');
   });
 
-  test.skipIf(lacksRoot)('a replaced object is EIO, and its overlay no longer opens (needs root)', () => {
-    upload(server, 'private/changing.img', CONTENT);
-    const folder = cleanUpUnder(tempFolder());
-    const [mountpoint, overlay] = ['mnt', 'fix.qcow2'].map((name) => join(folder, name));
-    const mount = () => imgmountWith(server.env, 's3://private/changing.img', mountpoint, '--overlay', overlay);
-    const raw = mount().stdout.trim();
-    expect(onFile(raw, [{ op: 'write', offset: 0, bytes: Buffer.alloc(512, 7) }])).toEqual([512]);
-    const link = presigned(server, 'private/changing.img', 600);
-    expect(fetched(overlay, {}, '--backing', link, '--force-share')).toBe(sha1(Buffer.from(CONTENT).fill(7, 0, 512)));
-    upload(server, 'private/changing.img', Buffer.alloc(CONTENT.length, 1));
-    expect(onFile(raw, [{ op: 'read', offset: 3 * MiB, length: 4 * KiB }])).toEqual(['EIO']);
-    imgmount('unmount', mountpoint);
-    expect(mount().stderr).toContain('has changed since');
-  });
+  test.skipIf(lacksRoot)(
+    'a replaced object is EIO, and its overlay no longer opens (needs root)',
+    () => {
+      upload(server, 'private/changing.img', CONTENT);
+      const folder = cleanUpUnder(tempFolder());
+      const [mountpoint, overlay] = ['mnt', 'fix.qcow2'].map((name) => join(folder, name));
+      const mount = () =>
+        imgmountWith(server.env, 's3://private/changing.img', mountpoint, '--overlay', overlay);
+      const raw = mount().stdout.trim();
+      expect(onFile(raw, [{ kind: 'write', offset: 0, bytes: Buffer.alloc(512, 7) }])).toEqual([
+        512,
+      ]);
+      const link = presigned(server, 'private/changing.img', 600);
+      expect(fetched(overlay, {}, '--backing', link, '--force-share')).toBe(
+        sha1(Buffer.from(CONTENT).fill(7, 0, 512)),
+      );
+      upload(server, 'private/changing.img', Buffer.alloc(CONTENT.length, 1));
+      expect(
+        onFile(raw, [
+          { kind: 'read', flags: ['O_RDONLY', 'O_DIRECT'], offset: 3 * MiB, length: 4 * KiB },
+        ]),
+      ).toEqual(['EIO']);
+      imgmount('unmount', mountpoint);
+      expect(mount().stderr).toContain('has changed since');
+    },
+  );
 });
 
 describe('with a faulty server', () => {
@@ -92,14 +120,24 @@ describe('with a faulty server', () => {
     fs.mkdirSync(join(server.folder, 'bucket'));
     put(server.folder, 'bucket/disk.img', CONTENT);
     server.setFaults({ url: 'list-type', status: 403 }, ...faults);
-    const env = { AWS_ENDPOINT_URL: server.url, AWS_ACCESS_KEY_ID: 'id', AWS_SECRET_ACCESS_KEY: 'key' };
+    const env = {
+      AWS_ENDPOINT_URL: server.url,
+      AWS_ACCESS_KEY_ID: 'id',
+      AWS_SECRET_ACCESS_KEY: 'key',
+    };
     return { server, outcome: fetched('s3://bucket/disk.img', env) };
   }
-  const body = (code, message) => `<Error><Code>${code}</Code><Message>${message}</Message></Error>`;
+  const body = (code, message) =>
+    `<Error><Code>${code}</Code><Message>${message}</Message></Error>`;
 
   test("a bucket's own region is used once it is known, and a passing failure is tried again", async () => {
     const { server, outcome } = await bucket(
-      { status: 301, times: 1, headers: { 'x-amz-bucket-region': 'eu-north-1' }, body: body('PermanentRedirect', '') },
+      {
+        status: 301,
+        times: 1,
+        headers: { 'x-amz-bucket-region': 'eu-north-1' },
+        body: body('PermanentRedirect', ''),
+      },
       { status: 503, times: 1, at: MiB, body: body('SlowDown', '') },
       { kind: 'cut', times: 1, at: 3 * MiB },
     );
@@ -109,20 +147,35 @@ describe('with a faulty server', () => {
   });
 
   test('an expired token says so', async () => {
-    const { outcome } = await bucket({ status: 400, at: 3 * MiB, body: body('ExpiredToken', 'The token has expired.') });
+    const { outcome } = await bucket({
+      status: 400,
+      at: 3 * MiB,
+      body: body('ExpiredToken', 'The token has expired.'),
+    });
     expect(outcome).toContain('credential has expired');
   });
 
   test('a redirect is not followed with the credentials', async () => {
     const other = await faultyServer();
-    const { outcome } = await bucket({ status: 307, headers: { location: `${other.url}/disk.img` } });
+    const { outcome } = await bucket({
+      status: 307,
+      headers: { location: `${other.url}/disk.img` },
+    });
     expect([outcome, other.requests()]).toEqual([expect.stringContaining('307'), []]);
   });
 });
 
 test('a local image loads none of the packages for URLs', () => {
   const trace = join(tempFolder(), 'trace');
-  run('strace', ['-fo', trace, '-e', 'trace=openat', 'bin/imgmount.cjs', 'info', put(tempFolder(), 'disk.img', CONTENT)]);
+  run('strace', [
+    '-fo',
+    trace,
+    '-e',
+    'trace=openat',
+    'bin/imgmount.cjs',
+    'info',
+    put(tempFolder(), 'disk.img', CONTENT),
+  ]);
   expect(fs.readFileSync(trace, 'utf8')).toContain('program.cjs');
   expect(fs.readFileSync(trace, 'utf8')).not.toMatch(/aws|proxy|fetch-thread/);
 });

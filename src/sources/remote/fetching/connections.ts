@@ -1,7 +1,13 @@
 import { readFileSync } from 'node:fs';
 import * as http from 'node:http';
 import * as https from 'node:https';
-import { createSecureContext, rootCertificates, type SecureContext } from 'node:tls';
+import {
+  checkServerIdentity,
+  createSecureContext,
+  rootCertificates,
+  type PeerCertificate,
+  type SecureContext,
+} from 'node:tls';
 import { getProxyForUrl } from 'proxy-from-env';
 import { FetchError } from './failures.js';
 
@@ -79,6 +85,9 @@ export async function send({
     agent: await agents.get(key),
     ...(isSecure && {
       rejectUnauthorized: true,
+      // Through a proxy, a server's IP address would otherwise not be the name that is checked.
+      checkServerIdentity: (_name: string, certificate: PeerCertificate) =>
+        checkServerIdentity(url.hostname.replace(/^\[|\]$/g, ''), certificate),
       secureContext: (trusted ??= trustedAuthorities()),
     }),
   };
