@@ -1,7 +1,7 @@
 import { defineConfig } from 'vitest/config';
 
 // A new mount namespace copies, and so keeps busy, whatever other tests have mounted.
-const ALONE = ['test/*/{chroot,ordinary-user,mount-helper}.test.ts'];
+const ALONE = ['test/*/{chroot,ordinary-user,mount-helper}.test.ts', 'test/recipes.test.ts'];
 
 // The time-outs are generous: they end a hang, and measure no speed.
 const patience = { testTimeout: 180_000, hookTimeout: 180_000 };
