@@ -76,6 +76,20 @@ const layerRules = Object.keys(LAYERS).map((layer) => ({
 
 /** A flag in plain text, other than in a quoted command, would be advised to those who lack it. */
 const FLAG = String.raw`/^(?![^]*\b(imgmount|qemu-img|docker|xmllint|cp|cryptsetup|lvconvert|pvmove) [^]*--)[^]*(^|\s)--[a-z]{2}/`;
+/** Without the message, any slip in the test itself would pass too. */
+const testRules = {
+  files: ['test/**/*.ts'],
+  rules: {
+    'no-restricted-syntax': [
+      'error',
+      {
+        selector:
+          'CallExpression[arguments.length=0][callee.property.name=/^toThrow(Error)?$/]:not([callee.object.property.name="not"])',
+        message: 'Say which error is expected.',
+      },
+    ],
+  },
+};
 const flagRules = {
   files: ['src/**/*.ts'],
   // The checkers' flags are arguments, not advice.
@@ -111,4 +125,5 @@ export default tseslint.config(
   },
   ...layerRules,
   flagRules,
+  testRules,
 );

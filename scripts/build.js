@@ -10,7 +10,9 @@ import { build } from 'esbuild';
 process.chdir(join(import.meta.dirname, '..'));
 fs.rmSync('dist', { recursive: true, force: true });
 
-const { dependencies, optionalDependencies } = JSON.parse(fs.readFileSync('package.json', 'utf8'));
+const { dependencies, optionalDependencies, version } = JSON.parse(
+  fs.readFileSync('package.json', 'utf8'),
+);
 const common = {
   outdir: 'dist',
   bundle: true,
@@ -77,6 +79,9 @@ const program = `(function (module, require, __filename) {${PRELUDE}${quickToSta
 if (Buffer.byteLength(program) !== program.length) throw new Error('the bundle is not ASCII');
 fs.writeFileSync('dist/program.cjs', program);
 makeCodeCache();
+
+const { loadProgram } = createRequire(import.meta.url)('../dist/load-program.cjs');
+fs.writeFileSync('dist/imgmount.1', (await loadProgram().manual()).manualPage(version));
 
 /** V8 caches the functions that have run, so this describes a small image first. */
 function makeCodeCache() {

@@ -4,7 +4,7 @@ import { thrownBy, withImage } from './support/disks.js';
 import { fingerprint } from './support/files.js';
 import { expectSound } from './support/structure.js';
 
-if (!hasCorpus) test.skip('the image corpus is absent: set IMGMOUNT_CORPUS', () => {});
+if (!hasCorpus) test.skip('real images give their hashes (needs the corpus)', () => {});
 
 test.each(CASES)('corpus $case', (entry) => {
   const { folder, path } = unpack(entry.case);

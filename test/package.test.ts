@@ -1,6 +1,9 @@
 import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
+import { PROGRAMS } from '../scripts/programs.js';
+import { COMMANDS } from '../src/cli/commands/index.js';
+import { faultyServer } from './sources/remote/servers.js';
 import { tempFolder } from './support/files.js';
 import { guestDisk } from './support/guest-disk.js';
 import { cleanUpUnder, lacksRoot, ROOT } from './support/mounts.js';
@@ -29,44 +32,62 @@ function copyOfCheckout() {
   return checkout;
 }
 
-function expectMainJob(folder, program) {
+/** Builds and packs the checkout into `folder`. */
+function tarball(folder, env) {
+  const checkout = copyOfCheckout();
+  fs.symlinkSync(join(ROOT, 'node_modules'), join(checkout, 'node_modules'));
+  const packing = run('npm', ['pack', '--json', '--pack-destination', folder], {
+    cwd: checkout,
+    env,
+  });
+  const [{ filename, files }] = Object.values(JSON.parse(packing));
+  fs.rmSync(checkout, { recursive: true });
+  const belongs =
+    /^(bin\/.*\.c?js|dist\/.*\.(c?js|d\.ts|txt|cache|1)|docs\/.*\.md|LICENSE|README\.md|package\.json)$/;
+  expect(files.map(({ path }) => path).filter((path) => !belongs.test(path))).toEqual([]);
+  return join(folder, filename);
+}
+
+function expectMainJob(folder, program, env) {
   const image = guestDisk(folder);
-  run(program, ['exec', 'disk.vmdk', '--', 'cp', '{}', 'out'], { cwd: folder });
+  run(program, ['exec', 'disk.vmdk', '--', 'cp', '{}', 'out'], { cwd: folder, env });
   qemuCompare('vmdk', image, join(folder, 'out'));
 }
 
 describe.skipIf(lacksRoot)('installed, with the checkout gone (needs root to mount)', () => {
-  test('from a tarball and without fuse-native, it lacks only the libfuse transport', () => {
-    const [checkout, folder] = [copyOfCheckout(), tempFolder()];
-    fs.symlinkSync(join(ROOT, 'node_modules'), join(checkout, 'node_modules'));
-    const [{ filename, files }] = JSON.parse(
-      run('npm', ['pack', '--json', '--pack-destination', folder], { cwd: checkout }),
+  // The oldest release that is supported, and the two newest with long-term support.
+  for (const release of [20, 24, 26]) {
+    const bin = join(PROGRAMS, `node${release}/bin`);
+    test.skipIf(!fs.existsSync(bin))(
+      `from a tarball on Node ${release}, it works, also without fuse-native (needs that Node, from conda-forge)`,
+      async () => {
+        const folder = tempFolder();
+        const env = { ...NO_COMPILER, PATH: `${bin}:${process.env.PATH}` };
+        expect(run('sh', ['-c', 'node --version'], { env })).toMatch(`v${release}.`);
+        run(
+          'npm',
+          ['install', '--global', '--prefix', folder, tarball(folder, env), ...NPM_FLAGS],
+          { env },
+        );
+        const installed = join(folder, 'lib/node_modules/imgmount');
+        fs.rmSync(join(installed, 'node_modules/fuse-native'), { recursive: true, force: true });
+        const program = join(folder, 'bin/imgmount');
+        expectMainJob(folder, program, env);
+        const here = { cwd: folder, env };
+        run('xz', ['-k0', 'disk.vmdk'], here);
+        const { url } = await faultyServer(folder);
+        expect(attempt(program, ['fsck', `${url}/disk.vmdk.xz`], here)).toMatchObject({
+          status: 0,
+          stderr: '',
+        });
+        expect(
+          attempt(program, ['exec', 'disk.vmdk', '--transport', 'libfuse', '--', 'true'], here)
+            .stderr,
+        ).toMatch(/fuse-native.*--transport kernel/);
+        expect(fs.existsSync(join(installed, 'dist/imgmount.1'))).toBe(true);
+      },
     );
-    fs.rmSync(checkout, { recursive: true });
-    const unexpected = files
-      .map(({ path }) => path)
-      .filter(
-        (path) =>
-          !/^(bin\/.*\.c?js|dist\/.*\.(c?js|d\.ts|txt|cache)|LICENSE|README\.md|package\.json)$/.test(
-            path,
-          ),
-      );
-    expect(unexpected).toEqual([]);
-    run('npm', ['install', '--global', '--prefix', folder, join(folder, filename), ...NPM_FLAGS], {
-      env: NO_COMPILER,
-    });
-    fs.rmSync(join(folder, 'lib/node_modules/imgmount/node_modules/fuse-native'), {
-      recursive: true,
-      force: true,
-    });
-    const program = join(folder, 'bin/imgmount');
-    expectMainJob(folder, program);
-    expect(
-      attempt(program, ['exec', 'disk.vmdk', '--transport', 'libfuse', '--', 'true'], {
-        cwd: folder,
-      }).stderr,
-    ).toMatch(/fuse-native.*--transport kernel/);
-  });
+  }
 
   test('from a git URL, it runs, and its types and the examples of docs/library.md hold', () => {
     const [checkout, folder] = [copyOfCheckout(), cleanUpUnder(tempFolder())];
@@ -137,8 +158,19 @@ describe('the library', () => {
   });
 });
 
-test.skipIf(lacksRoot)('the demo finds its file on the second mount (needs root)', () => {
+test.skipIf(lacksRoot)('the demo repairs its guest, and finds its file again (needs root)', () => {
   expect(run(join(ROOT, 'scripts/demo'), ['--ready'])).toMatch(
-    /cat guest\/hello.txt\nWritten through imgmount[^]*no errors/,
+    /: repairable[^]*: repaired[^]*hello.txt\nWritten through imgmount[^]*no errors/,
   );
+});
+
+test('the manual page has every command and option, and groff finds no fault in it', () => {
+  const words = ['-man', '-Tascii', '-P-cbou', '-rLL=200n', '-ww', join(ROOT, 'dist/imgmount.1')];
+  const { stdout, stderr } = attempt('groff', words);
+  expect(stderr).toBe('');
+  for (const command of COMMANDS) {
+    const section = stdout.split(`\n   ${command.names.join(', ')}\n`)[1].split('Examples:')[0];
+    for (const name of Object.keys(command.options)) expect(section).toContain(`-${name}`);
+    expect(stdout).toContain(command.examples[0]);
+  }
 });

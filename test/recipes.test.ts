@@ -165,8 +165,7 @@ const TRIALS = {
     expect(qemuImg('compare', image, join(folder, 'received.qcow2'))).toContain('identical');
   },
 
-  async 'Go through a bucket of images'(script, folder, { skip }) {
-    if (!MINIO) skip('MinIO could not be installed');
+  async 'Go through a bucket of images'(script, folder) {
     const server = await minio();
     onTestFinished(server.stop);
     upload(server, 'backups');
@@ -190,8 +189,14 @@ test('every recipe has a trial that checks its outcome', () => {
 });
 
 describe.skipIf(lacksRoot)('the recipes solve their problems (needs root)', () => {
-  test.for(BLOCKS)('%s', async ([title, script], context) => {
-    expect.hasAssertions();
-    await TRIALS[title](script, scratch(), context);
-  });
+  for (const [title, script] of BLOCKS) {
+    const needsS3 = script.includes('images.txt');
+    test.skipIf(needsS3 && !MINIO)(
+      title + (needsS3 ? ' (needs MinIO, from conda-forge)' : ''),
+      () => {
+        expect.hasAssertions();
+        return TRIALS[title](script, scratch());
+      },
+    );
+  }
 });

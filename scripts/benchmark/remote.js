@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import * as fs from 'node:fs';
 import { join, resolve } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { serverProgram } from '../servers.js';
+import { installedProgram } from '../programs.js';
 import { imgmount, peakMiB, qemu, withMount } from './contenders.js';
 import { image, prepareCache } from './images.js';
 import {
@@ -51,7 +51,7 @@ async function withServer(work) {
       }`,
     );
     const words = ['-p', resolve(), '-c', 'nginx.conf', '-e', '/dev/null'];
-    children.push(spawn(serverProgram('nginx', 'usr/sbin'), words, { stdio: 'inherit' }));
+    children.push(spawn(installedProgram('nginx', 'usr/sbin'), words, { stdio: 'inherit' }));
     while (!fs.existsSync('nginx.pid') && children[1].exitCode === null) await sleep(10);
     return await work(`http://127.0.0.1:${port}`);
   } finally {

@@ -21,6 +21,12 @@ const VALUE_NAMES: Record<string, string> = {
   o: 'OPTIONS',
 };
 
+export const PURPOSE = [
+  "imgmount shows a virtual machine's disk as the guest's files, or as one raw file.",
+  `IMAGE is a disk image: ${formatNames().join(', ')}.`,
+  'It may also be a .vmx, .vbox or .ovf, an archive, a compressed file, or a URL.',
+];
+
 const heading = (title: string): string => styled(STDOUT, 'bold', title);
 
 function columns(rows: [string, string][]): string[] {
@@ -35,11 +41,15 @@ function spelling(name: string, { alias, requiresArg }: Options): string {
   return names.join(', ') + (requiresArg ? ` ${VALUE_NAMES[name] ?? 'N'}` : '');
 }
 
-export function commandHelp(command: Command): string[] {
-  const options = Object.entries(command.options).map(([name, option]): [string, string] => [
+export function optionRows({ options }: Command): [string, string][] {
+  return Object.entries(options).map(([name, option]) => [
     spelling(name, option),
-    (option.formats ? formatNames(option.formats).join(' ') : '') + (option.describe ?? ''),
+    (option.describe ?? '') + (option.formats ? formatNames(option.formats).join(', ') : ''),
   ]);
+}
+
+export function commandHelp(command: Command): string[] {
+  const options = optionRows(command);
   return [
     `${heading('Usage:')} ${usageOf(command)}`,
     `${command.summary}.`,
@@ -53,8 +63,7 @@ export function commandHelp(command: Command): string[] {
 export function programHelp(commands: readonly Command[]): string[] {
   return [
     `${heading('Usage:')} imgmount IMAGE MOUNTPOINT [options], or imgmount COMMAND ...`,
-    "Shows a virtual machine's disk image as one raw file, or as the guest's files.",
-    `Formats: ${formatNames().join(', ')}.`,
+    ...PURPOSE,
     '',
     ...columns(commands.map(({ names, summary }) => [names[0], summary])),
     '',

@@ -35,7 +35,10 @@ export const choice = <const Choice extends string>(describe: string, choices: C
 
 export const PROGRESS_HABIT = { p: 'Progress is shown by itself, on a terminal.' };
 
-export const OUTPUT_FORMAT = { ...text('; else from the name'), formats: 'create' as const };
+export const OUTPUT_FORMAT = {
+  ...text('The format, else told by the name: '),
+  formats: 'create' as const,
+};
 export const JSON_OPTION = { json: flag('Print JSON') };
 export const FORMAT_OPTIONS = {
   o: list("The format's options, key=value,...; -o help lists them"),
@@ -67,7 +70,7 @@ export const TRUST_OPTIONS = {
 
 /** How to find an image's chain. */
 export const CHAIN_OPTIONS = {
-  format: { ...text(''), formats: 'open' as const },
+  format: { ...text('The format, else probed: '), formats: 'open' as const },
   backing: list('Use this file as the parent; repeat for each level'),
   ...TRUST_OPTIONS,
   ...KEY_OPTION,

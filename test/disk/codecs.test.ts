@@ -28,7 +28,7 @@ describe.each(Object.entries(PACKERS))('%s', (codec, pack) => {
     const memory = Buffer.alloc(2048);
     expect(() =>
       decompress(codec, pack(Buffer.alloc(2 ** 24, 1)), memory.subarray(0, 1024)),
-    ).toThrow();
+    ).toThrow(/larger than|too small|zstd/i);
     expect(memory.subarray(1024)).toEqual(Buffer.alloc(1024));
   });
 });

@@ -13,6 +13,7 @@ import {
   readSparse,
   writeSparse,
 } from '../support/files.js';
+import { MODEL_PAGE } from '../support/model.js';
 import { EFFORT, Random } from '../support/random.js';
 import { applyToDisk, randomChange } from '../support/requests.js';
 import { randomRange } from '../support/variant.js';
@@ -22,6 +23,7 @@ import { overriding } from '../support/wrapped-io.js';
 // Processor time, which a busy machine does not stretch. These catch a hang; they rate nothing.
 const MOST_CPU_SECONDS = 1;
 const MOST_NEW_BYTES = 256 * 2 ** 20;
+const PIECE_BYTES = 16 * 1024;
 
 /** The sectors that opening and mapping an image reads, which is its metadata. */
 function metadataSectors(path, options) {
@@ -130,19 +132,49 @@ describe.each(VARIANTS.filter(({ name }) => name !== 'raw'))('$name', (variant) 
     const candidates = layers
       .filter(({ format }) => format.name !== 'raw')
       .flatMap(({ origins }) => [...origins].map(({ realPath }) => realPath));
-    for (let round = 0; round < 6 * EFFORT; round++) {
-      const file = random.pick(candidates);
-      const cutSize = Math.floor(fs.statSync(file).size * (0.3 + random.below(700) / 1000));
-      fs.truncateSync(file, cutSize);
+    const shares = [];
+    for (let round = 0; round <= 6 * EFFORT; round++) {
+      // The first cut is the least that can be made, so that most of the disk must be left.
+      const file = round === 0 ? candidates.at(-1) : random.pick(candidates);
+      const { size } = fs.statSync(file);
+      fs.truncateSync(
+        file,
+        round === 0 ? size - 1 : Math.floor(size * (0.3 + random.below(700) / 1000)),
+      );
       typedErrorsOnly(() =>
-        withImage(path, variant.options, (disk) =>
-          readAroundWrites(variant, disk, model.clone(), random, file),
-        ),
+        withImage(path, variant.options, (disk) => {
+          shares.push(readableShare(disk, model));
+          readAroundWrites(variant, disk, model.clone(), random, file);
+        }),
       );
       for (const [name, content] of original) writeSparse(name, content);
     }
+    if (NEEDS_ITS_END.test(variant.name)) expect(shares).toEqual([]);
+    else expect(Math.max(...shares)).toBeGreaterThan(0.5);
   });
 });
+
+/** These keep what identifies them or vouches for them at their end, so any cut is refused. */
+const NEEDS_ITS_END = /^(ewf|vhd, fixed)/;
+
+/** How much of its data a disk gives. What it gives must be right. */
+function readableShare(disk, model) {
+  const pages = [{ offset: 0, length: Math.min(model.size, MODEL_PAGE) }, ...model.pageRanges()];
+  const pieces = pages.flatMap(({ offset, length }) =>
+    Array.from({ length: Math.ceil(length / PIECE_BYTES) }, (_, index) => ({
+      offset: offset + index * PIECE_BYTES,
+      length: Math.min(PIECE_BYTES, length - index * PIECE_BYTES),
+    })),
+  );
+  return pieces.filter((piece) => isReadable(disk, model, piece)).length / pieces.length;
+}
+
+function isReadable(disk, model, { offset, length }) {
+  return succeeds(() => {
+    if (!readBytes(disk, offset, length).equals(model.read(offset, length)))
+      throw new Error(`wrong bytes in the ${length} at ${offset}`);
+  });
+}
 
 /** What was unreadable must not turn into wrong bytes when later writes extend the file. */
 function readAroundWrites(variant, disk, model, random, file) {
@@ -162,12 +194,7 @@ function readAroundWrites(variant, disk, model, random, file) {
       )
     )
       continue;
-    succeeds(() =>
-      expect(
-        readBytes(disk, offset, length).equals(model.read(offset, length)),
-        `${length} at ${offset}`,
-      ).toBe(true),
-    );
+    isReadable(disk, model, { offset, length });
   }
   if (!wasWhole) expect(fs.statSync(file).size).toBe(sizeBefore);
 }

@@ -103,7 +103,7 @@ describe('writing', () => {
   test('a file left in use opens with a notice, and a write tidies it', () => {
     const { path, model } = small({ clusters: [...filled(0), LEAKED], fields: { mark: IN_USE } });
     expect(noticesOf(path)).toEqual({ writable: true, notices: expect.stringMatching(/in use/) });
-    expect(() => qemuCheck('parallels', path)).toThrow();
+    expect(() => qemuCheck('parallels', path)).toThrow('not closed correctly');
     write(path, 0);
     expectQemuReads(path, model.write(0, ones));
   });

@@ -260,7 +260,7 @@ describe('features', () => {
     const output = Buffer.alloc(content.length);
     expect(decompressZstd(stored, output)).toBe(content.length);
     expect(output.equals(content)).toBe(true);
-    expect(() => decompressZstd(stored.subarray(0, 5000), output)).toThrow();
+    expect(() => decompressZstd(stored.subarray(0, 5000), output)).toThrow(/zstd|cut|frame/i);
   });
 });
 

@@ -4,7 +4,7 @@ import * as fs from 'node:fs';
 import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { expect } from 'vitest';
-import { serverProgram } from '../../../scripts/servers.js';
+import { installedProgram } from '../../../scripts/programs.js';
 import { tempFolder } from '../../support/files.js';
 import { IMGMOUNT, sha1, start, until } from '../../support/mounts.js';
 import { attempt, run } from '../../support/run.js';
@@ -58,7 +58,7 @@ export async function nginx(locations = '') {
       }
     }`,
   );
-  const { output } = start(serverProgram('nginx', 'usr/sbin'), [
+  const { output } = start(installedProgram('nginx', 'usr/sbin'), [
     '-p',
     own,
     '-c',
@@ -76,7 +76,7 @@ export async function nginx(locations = '') {
   };
 }
 
-export const MINIO = serverProgram('minio', 'bin');
+export const MINIO = installedProgram('minio', 'bin');
 
 /** The caller stops it. `env` is what a client needs. */
 export async function minio() {

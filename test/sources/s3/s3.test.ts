@@ -23,7 +23,7 @@ const CONTENT = new Random('s3').bytes(4 * MiB);
 const HASH = sha1(CONTENT);
 const hashOf = ({ model }) => sha1(model.read(0, model.size));
 
-describe.skipIf(!MINIO)('with MinIO (which cannot be installed everywhere)', () => {
+describe.skipIf(!MINIO)('with a real server (needs MinIO, from conda-forge)', () => {
   let server;
   beforeAll(async () => {
     server = await minio();
