@@ -12,6 +12,11 @@ const DELAY_MS = 5000;
 export class WritePolicy extends ClearFilter {
   /** The first change that failed. A guest's cache has acknowledged it long before. */
   failure: unknown;
+  /** A change or a flush has failed, so the image may lack something that was written. */
+  hasFailed = false;
+  private readonly restWork = new Set<() => void>();
+  private lostInBarrier: { error: unknown } | undefined;
+  private restAt = Infinity;
   private settleAt = Infinity;
   private flushAt = Infinity;
   private timer: NodeJS.Timeout | undefined;
@@ -59,6 +64,7 @@ export class WritePolicy extends ClearFilter {
   override settle(): void {
     try {
       this.inner.settle();
+      this.reportBarrier();
     } catch (error) {
       this.fail(error);
     }
@@ -66,19 +72,43 @@ export class WritePolicy extends ClearFilter {
   }
 
   override flush(): void {
-    this.inner.flush();
-    this.settleAt = this.flushAt = Infinity;
+    this.flushInner();
+    this.reportBarrier();
+  }
+
+  /**
+   * A flush that a volume needs in the middle of a write. If it loses the entries that other
+   * writes hold, the `settle` or `flush` that those wait for fails too.
+   */
+  barrier(): void {
+    const { holding } = this.inner;
+    try {
+      this.flushInner();
+    } catch (error) {
+      if (holding && !this.inner.holding) this.lostInBarrier = { error };
+      throw error;
+    }
+  }
+
+  /** Runs `work` once: five seconds after the last write, or before the disk is closed. */
+  whenAtRest(work: () => void): void {
+    this.restWork.add(work);
   }
 
   override close(): void {
-    clearTimeout(this.timer);
-    this.settleAt = this.flushAt = Infinity;
-    this.inner.close();
+    runAll([
+      () => this.rest(),
+      () => {
+        clearTimeout(this.timer);
+        this.settleAt = this.flushAt = Infinity;
+        this.inner.close();
+      },
+    ]);
   }
 
   /** The milliseconds until `tend` has work; Infinity when idle. */
   patience(): number {
-    const due = Math.min(this.settleAt, this.flushAt);
+    const due = Math.min(this.settleAt, this.flushAt, this.restAt);
     return due === Infinity ? due : Math.max(due - performance.now(), 0);
   }
 
@@ -86,23 +116,56 @@ export class WritePolicy extends ClearFilter {
   tend(): void {
     if (this.patience() > 0) return;
     try {
-      if (this.flushAt <= performance.now()) this.flush();
-      else this.settle();
+      const now = performance.now();
+      if (this.flushAt <= now) this.flush();
+      else if (this.settleAt <= now) this.settle();
+      if (this.restAt <= now) this.rest();
     } catch (error) {
-      this.settleAt = this.flushAt = Infinity;
+      this.settleAt = this.flushAt = this.restAt = Infinity;
       // Entries that are still held, as on a full filesystem, get another try.
       if (this.inner.holding) this.noteChange();
       this.onError(error);
     }
   }
 
+  private flushInner(): void {
+    try {
+      this.inner.flush();
+    } catch (error) {
+      this.hasFailed = true;
+      throw error;
+    }
+    this.settleAt = this.flushAt = Infinity;
+  }
+
+  private reportBarrier(): void {
+    const lost = this.lostInBarrier;
+    this.lostInBarrier = undefined;
+    if (lost) throw lost.error;
+  }
+
+  /** One volume's work may write to another beneath it, which then asks for its own again. */
+  private rest(): void {
+    const { restWork } = this;
+    function* due(): Generator<() => void> {
+      for (const work of restWork) if (restWork.delete(work)) yield work;
+    }
+    try {
+      runAll(due());
+    } finally {
+      this.restAt = Infinity;
+    }
+  }
+
   private fail(error: unknown): never {
+    this.hasFailed = true;
     this.failure ??= error;
     throw error;
   }
 
   private noteChange(): void {
     this.flushAt = performance.now() + DELAY_MS;
+    if (this.restWork.size > 0) this.restAt = this.flushAt;
     this.settleAt = this.inner.holding ? Math.min(this.settleAt, this.flushAt) : Infinity;
     if (!this.timer) this.setTimer();
   }

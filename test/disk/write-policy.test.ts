@@ -38,3 +38,18 @@ test('a held entry waits five seconds at most, however writes go on', () => {
 test('held entries that could not be written are tried again', () => {
   expect(timeline([0], { holds: true, failures: 1 })).toEqual(['error 5', 'flush 10']);
 });
+
+test('writes that lose their held entries in a barrier fail when they settle', () => {
+  const inner = {
+    holding: true,
+    settle() {},
+    flush() {
+      inner.holding = false;
+      throw new Error('no room');
+    },
+  };
+  const disk = new WritePolicy(inner, () => {});
+  expect(() => disk.barrier()).toThrow('no room');
+  expect(() => disk.settle()).toThrow('no room');
+  expect(disk.settle()).toBeUndefined();
+});
