@@ -112,7 +112,9 @@ function volumeFor(whole: OpenVolume, partition: Partition, sectorBytes: number)
     ? ON_RAID_MEMBER
     : isDisguisedMember(disk) && IS_RAID_MEMBER;
   if (!readOnlyReason) return volume;
-  return { ...volume, disk: new ReadOnlyDisk(disk, `${name}.raw`, readOnlyReason), readOnlyReason };
+  const guarded = new ReadOnlyDisk(disk, `${name}.raw`, readOnlyReason);
+  const diskForArray = readOnlyReason === IS_RAID_MEMBER ? disk : undefined;
+  return { ...volume, disk: guarded, diskForArray, readOnlyReason };
 }
 
 function fitTo(

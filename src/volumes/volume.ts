@@ -12,7 +12,7 @@ export interface NewVolume {
   readonly alias?: string;
   /** Its UUID in the device mapper, where the metadata settles that. */
   readonly mapperUuid?: string;
-  /** As `lsblk` has it: `disk`, `part`, `lvm`, `crypt`. */
+  /** As `lsblk` has it: `disk`, `part`, `lvm`, `crypt`, `raid1`. */
   readonly type: string;
   /** What it is made of. Only a whole image has none. */
   readonly members: readonly Volume[];
@@ -23,6 +23,8 @@ export interface NewVolume {
   readonly problem?: Advice;
   /** Why its `disk` is not writable although its members are. */
   readonly readOnlyReason?: string;
+  /** If `disk` is read-only just because it is a RAID member: the same, for its array to write. */
+  readonly diskForArray?: Disk;
   /** It may hold a partition table, as a whole disk does. */
   readonly isWholeDisk?: boolean;
   readonly partition?: Partition;
@@ -63,11 +65,19 @@ export interface VolumeKind<Member = unknown> {
 
   /**
    * "Given these members, which disks do you make?" With `isLastChance` no more will appear, so
-   * it makes what it can and leaves none waiting. Writes nothing.
+   * it makes what it can. It may still leave some waiting, but not all, if what it makes now could
+   * hold their missing members. Writes nothing.
    */
   assemble(
     members: readonly Member[],
     context: VolumeContext,
     isLastChance: boolean,
   ): Assembly<Member>;
+}
+
+/** Some volumes, and all that they lie on. */
+export function withAllBeneath(volumes: readonly Volume[]): Volume[] {
+  const found = new Set(volumes);
+  for (const { members } of found) for (const member of members) found.add(member);
+  return [...found];
 }
