@@ -45,7 +45,7 @@ const NUMBERS = [
 ];
 const WORDS = [
   ...['striped', 'mirror', 'raid0', 'raid1', 'thin', 'thin-pool', 'snapshot', 'cache', 'zero'],
-  ...['writecache', 'PVMOVE', 'MISSING', '__proto__', '', '\x1b[2J', '../x'],
+  ...['raid6', 'raid10', 'writecache', 'PVMOVE', 'MISSING', '__proto__', '', '\x1b[2J', '../x'],
 ];
 
 function mutateBytes(random, bytes) {

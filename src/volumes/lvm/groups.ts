@@ -1,4 +1,5 @@
 import { isDeepStrictEqual } from 'node:util';
+import { groupBy } from '../shared/group-by.js';
 import type { Volume, VolumeContext } from '../volume.js';
 import { withoutDashes, type Metadata } from './metadata.js';
 import type { PhysicalVolume } from './physical-volume.js';
@@ -122,16 +123,4 @@ function wholeDiskOf(volume: Volume): Volume {
 /** The images are named `disk`, `disk2` and so on. */
 function imageNumberOf({ members: [first], name }: Volume): number {
   return first ? imageNumberOf(first) : Number(/\d*$/.exec(name)?.[0]);
-}
-
-export function groupBy<Item>(
-  items: readonly Item[],
-  keyOf: (item: Item) => unknown,
-): [Item, ...Item[]][] {
-  const lists = new Map<unknown, [Item, ...Item[]]>();
-  for (const item of items) {
-    const key = keyOf(item);
-    if (!lists.get(key)?.push(item)) lists.set(key, [item]);
-  }
-  return [...lists.values()];
 }

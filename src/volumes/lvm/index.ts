@@ -1,5 +1,6 @@
+import { groupBy } from '../shared/group-by.js';
 import type { NewVolume, VolumeContext, VolumeKind } from '../volume.js';
-import { groupBy, groupsOf, type Group } from './groups.js';
+import { groupsOf, type Group } from './groups.js';
 import { readLabel } from './label.js';
 import { readPhysicalVolumes, type Labelled } from './physical-volume.js';
 import { Budget } from './problems.js';

@@ -20,16 +20,25 @@ export function outOfDate(name: string, why: string): ImgmountError {
   );
 }
 
-/** A mirror of the legs that may be read. */
-export function mirrorOf(legs: readonly Leg[], size: number, layers: Layers): Area {
+/** A missing disk is the cause that the user can most easily mend. */
+export function failureAmong(legs: readonly Leg[]): ImgmountError | undefined {
   const failures = legs.filter((leg) => leg instanceof ImgmountError);
-  const [best, ...others] = legs.filter((leg): leg is Area => !(leg instanceof ImgmountError));
-  // A missing disk is the cause that the user can most easily mend.
-  const failure = failures.find((error) => hasCode(error, 'not-found')) ?? failures[0];
-  if (!best) throw failure as ImgmountError;
+  return failures.find((error) => hasCode(error, 'not-found')) ?? failures[0];
+}
+
+export function warnOfLostLegs(legs: readonly Leg[], layers: Layers): void {
+  const failure = failureAmong(legs);
+  const count = legs.filter((leg) => !(leg instanceof ImgmountError)).length;
   if (failure)
     layers.warn(
-      `${layers.name} is read from ${others.length + 1} of its ${legs.length} legs, as ${causeOf(failure).replace(/\.$/, '')}`,
+      `${layers.name} is read from ${count} of its ${legs.length} legs, as ${causeOf(failure).replace(/\.$/, '')}`,
     );
+}
+
+/** A mirror of the legs that may be read. */
+export function mirrorOf(legs: readonly Leg[], size: number, layers: Layers): Area {
+  const [best, ...others] = legs.filter((leg): leg is Area => !(leg instanceof ImgmountError));
+  if (!best) throw failureAmong(legs) as ImgmountError;
+  warnOfLostLegs(legs, layers);
   return whole(new MirroredDisk(layers.name, size, [best, ...others]));
 }

@@ -1,5 +1,5 @@
 import { ImgmountError } from '../../errors.js';
-import { groupBy } from './groups.js';
+import { groupBy } from '../shared/group-by.js';
 import { areasOf } from './logical-volume.js';
 import type { Metadata } from './metadata.js';
 import { attempt } from './problems.js';

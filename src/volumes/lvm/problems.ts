@@ -1,5 +1,7 @@
-import { add, advice, say, type Remedy } from '../../advice.js';
-import { errorWith, ImgmountError } from '../../errors.js';
+import { advice, type Remedy } from '../../advice.js';
+import { errorWith, type ImgmountError } from '../../errors.js';
+
+export { attempt, incomplete } from '../shared/problems.js';
 
 const LONGEST_QUOTE = 130;
 
@@ -20,23 +22,6 @@ export function damaged(cause: string, remedy?: string): ImgmountError {
 
 export function unsupported(cause: string, remedy: Remedy = USE_LVM): ImgmountError {
   return errorWith('unsupported', advice(`${cause}.`, remedy));
-}
-
-export function incomplete(cause: string): ImgmountError {
-  return errorWith(
-    'not-found',
-    advice(`${cause}.`, say`Give the guest's other disks with ${add('with')}.`),
-  );
-}
-
-/** What `work` returns, or the expected failure that it throws. */
-export function attempt<Result>(work: () => Result): Result | ImgmountError {
-  try {
-    return work();
-  } catch (error) {
-    if (error instanceof ImgmountError && error.code !== 'interrupted') return error;
-    throw error;
-  }
 }
 
 /** A limit on the sum of what many structures claim. */

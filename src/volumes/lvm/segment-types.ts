@@ -6,6 +6,7 @@ import { mirror } from './mirror.js';
 import { damaged, quoted, unsupported } from './problems.js';
 import { raid0, raid1 } from './raid.js';
 import { snapshot } from './snapshot.js';
+import { STRIPED_RAIDS } from './striped-raid.js';
 import { striped, zero } from './striped.js';
 import { thin } from './thin.js';
 import { writecache } from './writecache.js';
@@ -13,9 +14,10 @@ import { writecache } from './writecache.js';
 /** A volume can have any number of these. */
 const JOINABLE = new Map<string, SegmentType>(Object.entries({ striped, zero, mirror }));
 /** One of these is all of its volume. */
-const SINGLE = new Map<string, SegmentType>(
-  Object.entries({ raid0, raid0_meta: raid0, raid1, snapshot, thin, cache, writecache }),
-);
+const SINGLE = new Map<string, SegmentType>([
+  ...Object.entries({ raid0, raid0_meta: raid0, raid1, snapshot, thin, cache, writecache }),
+  ...STRIPED_RAIDS,
+]);
 
 const FEATURES = new Map([
   ['vdo', 'VDO, which compresses and deduplicates'],

@@ -1,9 +1,10 @@
-import type { Allocated, HostRange } from '../../disk/disk.js';
-import { fileError, ImgmountError } from '../../errors.js';
+import type { Allocated } from '../../disk/disk.js';
 import { KiB } from '../../units.js';
 import { addMultiple, divide, powerOfTwo } from './galois.js';
-import { CompositeDisk, type Area } from './mapped-disk.js';
+import type { Area } from './mapped-disk.js';
 import type { ParityLayout, Row } from './parity-layouts.js';
+import { RedundantDisk, type Failure } from './redundant.js';
+import { allocatedRows } from './rows.js';
 
 export interface ParityGeometry {
   readonly layout: ParityLayout;
@@ -17,10 +18,9 @@ const PIECE_BYTES = 128 * KiB;
 
 /**
  * RAID 4, 5 or 6, for reading. What a member lacks, or fails to read, is rebuilt from the others.
- * The caller gives undefined for each member that is missing or out of date. It gives more members
- * than the layout has parities, and at most 255.
+ * There are more members than the layout has parities, and at most 255.
  */
-export class ParityDisk extends CompositeDisk {
+export class ParityDisk extends RedundantDisk {
   private readonly dataMembers: number;
   private readonly rows: Row[] = [];
   private scratch: { sum: Int32Array; term: Int32Array } | undefined;
@@ -28,19 +28,15 @@ export class ParityDisk extends CompositeDisk {
   constructor(
     name: string,
     size: number,
-    private readonly areas: readonly (Area | undefined)[],
+    areas: readonly (Area | undefined)[],
     private readonly geometry: ParityGeometry,
   ) {
-    super(
-      name,
-      size,
-      areas.flatMap((area) => area?.disk ?? []),
-    );
+    super(name, size, areas);
     this.dataMembers = areas.length - geometry.layout.parities;
   }
 
-  override get writable(): boolean {
-    return false;
+  get hasEnough(): boolean {
+    return this.present.length >= this.dataMembers;
   }
 
   read(buffer: Buffer, start: number, length: number, guestOffset: number): void {
@@ -57,44 +53,14 @@ export class ParityDisk extends CompositeDisk {
     }
   }
 
-  write(_buffer: Buffer, _start: number, length: number, guestOffset: number): void {
-    this.checkChange(guestOffset, length);
-  }
-
-  zero(guestOffset: number, length: number): void {
-    this.checkChange(guestOffset, length);
-  }
-
-  /** Whole rows are zeros where every member is. Smaller holes are not looked for. */
   allocated(guestOffset: number, length: number): Allocated {
     this.checkRange(guestOffset, length);
-    const { chunkBytes, checkParity } = this.geometry;
-    const rowBytes = chunkBytes * this.dataMembers;
-    const intoRow = guestOffset % rowBytes;
-    const areaOffset = ((guestOffset - intoRow) / rowBytes) * chunkBytes;
-    const lengthOf = (rows: number): number => Math.min(length, rows * rowBytes - intoRow);
-    const present = this.areas.filter((area) => area !== undefined);
-    let zeroRows = Math.ceil((intoRow + length) / rowBytes);
-    if (length === 0 || present.length < this.dataMembers) return { length, zeros: false };
-    try {
-      for (const { disk, offset } of present) {
-        const own = disk.allocated(offset + areaOffset, zeroRows * chunkBytes);
-        zeroRows = own.zeros ? Math.floor(own.length / chunkBytes) : 0;
-        if (zeroRows === 0)
-          return { length: lengthOf(Math.ceil(own.length / chunkBytes)), zeros: false };
-      }
-      if (present.length < this.areas.length) checkParity?.(areaOffset, zeroRows * chunkBytes);
-    } catch (error) {
-      if (error instanceof ImgmountError) return { length, zeros: false };
-      throw error;
-    }
-    return { length: lengthOf(zeroRows), zeros: true };
-  }
-
-  /** A read that went around this disk could not turn to the parity. */
-  locate(guestOffset: number, length: number): HostRange | undefined {
-    this.checkRange(guestOffset, length);
-    return undefined;
+    if (!this.hasEnough) return { length, zeros: false };
+    const { present: areas } = this;
+    const { chunkBytes: shareBytes, checkParity } = this.geometry;
+    const check = areas.length < this.areas.length ? checkParity : undefined;
+    const rowBytes = shareBytes * this.dataMembers;
+    return allocatedRows({ areas, rowBytes, shareBytes, check }, guestOffset, length);
   }
 
   private map(
@@ -116,30 +82,12 @@ export class ParityDisk extends CompositeDisk {
     };
   }
 
-  private tryRead(
-    member: number,
-    buffer: Buffer,
-    start: number,
-    length: number,
-    areaOffset: number,
-  ): ImgmountError | 'missing' | undefined {
-    const area = this.areas[member];
-    if (!area) return 'missing';
-    try {
-      area.disk.read(buffer, start, length, area.offset + areaOffset);
-      return undefined;
-    } catch (error) {
-      if (error instanceof ImgmountError && error.code !== 'interrupted') return error;
-      throw error;
-    }
-  }
-
   private rebuild(
     piece: Buffer,
     row: Row,
     member: number,
     areaOffset: number,
-    failure: ImgmountError | 'missing',
+    failure: Failure,
   ): void {
     const { length } = piece;
     this.geometry.checkParity?.(areaOffset, length);
@@ -161,9 +109,7 @@ export class ParityDisk extends CompositeDisk {
       if (!failed) return piece.set(new Uint8Array(sum.buffer, 0, length));
       lost.push(failed[0]);
     }
-    throw cause === 'missing'
-      ? fileError('not-found', this.name, 'too many of its members are missing.')
-      : cause;
+    throw this.errorFor(cause);
   }
 }
 

@@ -163,7 +163,7 @@ describe('bad metadata costs one volume', () => {
       { pool: volume(segment('vdo-pool', 1)) },
     ],
     [/dm-integrity/, volume(segment('integrity', 1))],
-    [/"raid5_ls"/, volume(segment('raid5_ls', 1))],
+    [/"raid7"/, volume(segment('raid7', 1))],
     [/"constructor"/, volume(segment('constructor', 1))],
   ])('%s', ([problem, bad, more]) => {
     const [image] = groupImages({ bad, ...more, ...ONE });

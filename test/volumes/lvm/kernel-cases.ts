@@ -1,11 +1,12 @@
 import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'vitest';
+import { readBytes } from '../../../src/disk/disk.js';
 import { KiB, MiB } from '../../../src/units.js';
-import { writeBytes } from '../../support/disks.js';
+import { thrownBy, writeBytes } from '../../support/disks.js';
 import { fingerprint } from '../../support/files.js';
 import { emptyFile } from '../../support/guest-disk.js';
-import { Random } from '../../support/random.js';
+import { EFFORT, Random } from '../../support/random.js';
 import { openVolumes } from '../../support/volumes.js';
 import { expectBytes, expectProblem, expectReadOnly } from './expectations.js';
 
@@ -190,4 +191,65 @@ const inTransit = {
   },
 };
 
-export const cases = [writable, snapshots, mirrors, inTransit];
+/** With the number of stripes. Only a soak makes the rare layouts. */
+const RAIDS = {
+  ...{ raid4: 2, raid5: 2, raid6: 3, raid10: 2 },
+  ...(EFFORT > 1 && {
+    ...{ raid5_n: 2, raid5_la: 2, raid5_ra: 2, raid5_rs: 2, raid6_nr: 3, raid6_nc: 3 },
+    ...{ raid6_n_6: 3, raid6_la_6: 3, raid6_ra_6: 3, raid6_ls_6: 3, raid6_rs_6: 3 },
+  }),
+};
+const FIVE = [...DISKS, 'd.img', 'e.img'];
+
+const stripedRaids = {
+  name: 'LVM with RAID 4, 5, 6 and 10',
+  prepare(folder) {
+    prepare(folder);
+    for (const name of FIVE) emptyFile(join(folder, name), 16 * MiB);
+  },
+  // "busy" is a copy of the disks from just after a write, when the bitmap still has its bit.
+  make: `${START}; modprobe -a dm-raid raid456 raid10
+    D=$(losetup -f --show d.img) E=$(losetup -f --show e.img)
+    each "vgcreate -s 128k g $A $B $C $D $E" ${Object.entries(RAIDS)
+      .map(
+        ([type, stripes]) =>
+          `"lvcreate -Zn -l ${2 * stripes} --type ${type} -i ${stripes} -I 8k -R 64k -n ${type} g"`,
+      )
+      .join(' ')}
+    ${Object.entries(RAIDS)
+      .map(([type, stripes], at) => `synced ${type}; put ${type} ${at} 0 ${64 * stripes}`)
+      .join('; ')}
+    each "vgchange -an g" "vgchange -ay g"; keep ${Object.keys(RAIDS).join(' ')}
+    put raid5 900 0 1; mkdir busy; cp --sparse=always ?.img busy/; put raid5 1 0 1
+    ${END} $D $E`,
+  examine(folder) {
+    for (const missing of [undefined, ...FIVE]) {
+      const tree = open(
+        folder,
+        FIVE.filter((name) => name !== missing),
+      );
+      for (const name of Object.keys(RAIDS)) expectKernelBytes(folder, tree, name, /power cut/);
+      expect(tree.warnings.join()).not.toMatch(/parity/);
+      tree.close();
+    }
+    const two = open(folder, ['a.img', 'd.img', 'e.img']);
+    expectKernelBytes(folder, two, 'raid6', /power cut/);
+    two.close();
+    expectProblem(open(folder, ['a.img']).named('g-raid5'), /missing.*--with/);
+
+    const kernel = fs.readFileSync(join(folder, 'raid5.kernel'));
+    const degraded = FIVE.map((missing) => {
+      const paths = FIVE.filter((name) => name !== missing).map((name) =>
+        join(folder, 'busy', name),
+      );
+      return openVolumes(paths, { readOnly: true });
+    }).filter(({ warnings }) => warnings.some((line) => /raid5 is degraded.*parity/.test(line)));
+    expect(degraded).toHaveLength(3);
+    for (const { disk } of degraded.map((tree) => tree.named('g-raid5'))) {
+      expect(thrownBy(() => readBytes(disk, 0, 128 * KiB)).message).toMatch(/parity that may be/);
+      expect(readBytes(disk, 256 * KiB, 256 * KiB).equals(kernel.subarray(256 * KiB))).toBe(true);
+    }
+  },
+};
+
+export const cases = [writable, snapshots, mirrors, inTransit, stripedRaids];

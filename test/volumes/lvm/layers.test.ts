@@ -11,6 +11,7 @@ import {
 import {
   cacheStack,
   mirrorStack,
+  parityStack,
   pvmoveStack,
   raidStack,
   snapshotStack,
@@ -185,6 +186,34 @@ describe('a mirror', () => {
     poke(store, field);
     expectBytes(lvOf(images), legs[0]);
     expectProblem(lvOf([images[1]]), /missing/);
+  });
+});
+
+describe('RAID 5', () => {
+  test.for([{ events: 5 }, { recovered: 8 }, { position: 1 }])(
+    'rebuilds a leg with %j',
+    (state) => {
+      const { images, content } = parityStack({ legs: [{ ...state, isStale: true }, {}, {}] });
+      expectBytes(lvOf(images), content);
+      expectReadOnly(lvOf(images), /parity/);
+      expectProblem(lvOf(images.slice(0, 2)), /missing.*--with/);
+    },
+  );
+
+  test.for([
+    { dirty: 1 },
+    { legs: Array(3).fill({ synced: 0 }) },
+    { status: ['READ', 'WRITE', 'VISIBLE', 'NOTSYNCED'] },
+  ])('does not trust its parity with %j', (options) => {
+    const { images, content } = parityStack(options);
+    expectBytes(lvOf(images), content);
+    const { disk } = lvOf(images.slice(1));
+    expect(thrownBy(() => readBytes(disk, 0, 512)).message).toMatch(/parity that may be wrong/);
+    expect(readBytes(disk, 4096, 4096)).toEqual(content.subarray(4096, 8192));
+  });
+
+  test('is refused while the kernel has another layout for it', () => {
+    expectProblem(lvOf(parityStack({ legs: Array(3).fill({ layout: 2 }) }).images), /converted/);
   });
 });
 

@@ -182,6 +182,40 @@ export function raidStack({ legs: states = TWO, physical = TWO, type = 'raid1' }
   return { images, content: legs[0], legs, store: extents(images[0], 0), blocks: [undefined] };
 }
 
+/** RAID 5 with its parity on the last of three legs. `legs` has what is unusual about each. */
+export function parityStack({ legs: states = [{}, {}, {}], status, dirty = 0 } = {}) {
+  const raids = [0, 1, 2].flatMap((index) => [`lv_rmeta_${index}`, `lv_rimage_${index}`]);
+  const fields = { device_count: 3, stripe_size: 8, region_size: 8, raids };
+  const volumes = { lv: volume(segment('raid5_n', 4, fields), status) };
+  for (const index of states.keys()) {
+    volumes[`lv_rmeta_${index}`] = hidden(linear(1, `pv${index}`, 0));
+    volumes[`lv_rimage_${index}`] = hidden(linear(2, `pv${index}`, 1));
+  }
+  const images = groupImages(volumes, { physical: states.map(() => ({})) });
+  const [a, b, parity] = images.map((image) => extents(image, 1, 2));
+  parity.set(a.map((byte, at) => byte ^ b[at]));
+  const rows = Array.from({ length: a.length / 4096 }, (_, row) => 4096 * row);
+  const content = Buffer.concat(
+    rows.flatMap((at) => [a, b].map((leg) => leg.subarray(at, at + 4096))),
+  );
+  for (const [index, state] of states.entries()) {
+    const { events = 7, recovered = NEVER, synced = NEVER, layout = 5, position = index } = state;
+    const store = extents(images[index], 0).fill(0);
+    poke(store, [0, 'DmRd'], [4, 4, 1], [8, 4, 3], [12, 4, position], [16, 8, events]);
+    poke(store, [32, 8, recovered], [40, 8, synced], [48, 4, 5], [52, 4, layout], [56, 4, 8]);
+    poke(
+      store.subarray(4096),
+      [0, 'bitm'],
+      [4, 4, 4],
+      [24, 8, events],
+      [52, 4, 4096],
+      [256, 4, dirty],
+    );
+    if (state.isStale) extents(images[index], 1, 2).fill('stale');
+  }
+  return { images, content, store: extents(images[0], 0), blocks: [undefined, undefined] };
+}
+
 /** Of two segments, the first has been moved to the second disk. */
 export function pvmoveStack() {
   const moving = (extent, moved) =>
@@ -212,5 +246,6 @@ export const STACKS = {
   writecache: writecacheStack,
   mirror: mirrorStack,
   raid1: raidStack,
+  raid5: parityStack,
   pvmove: pvmoveStack,
 };
