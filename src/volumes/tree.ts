@@ -96,7 +96,9 @@ class Search {
     const members = this.waiting.get(kind) ?? [];
     const context = this.contextFor('');
     const assembly = tolerating(kind, context, () => kind.assemble(members, context, isLastChance));
-    if (assembly?.waiting?.length && !isLastChance) this.waiting.set(kind, assembly.waiting);
+    const left = assembly?.waiting ?? [];
+    if (left.length > 0 && (!isLastChance || left.length < members.length))
+      this.waiting.set(kind, left);
     else this.waiting.delete(kind);
     for (const volume of assembly?.volumes ?? []) this.add(volume);
   }

@@ -30,7 +30,8 @@ export const cases = [
         return tree;
       });
       expect(old.named('disk').signature.showsThrough.type).toBe('ext4');
-      expect(whole.named('part1').disk.writable).toBe(false);
+      expect(whole.volumes.at(-1).partition.number).toBe(1);
+      expect(whole.volumes.at(-1).disk.writable).toBe(false);
     },
   },
 ];

@@ -18,6 +18,8 @@ const AT_THE_END = [
   ['md 1.0', (path) => writeMdSuperblock(path, '1.0')],
   ['Intel', intel],
 ];
+/** These superblocks are too bare for an array to be opened. ../md/ has those that are not. */
+const besideDamage = (warnings) => warnings.filter((line) => !line.includes('RAID metadata'));
 const partitioned = (label = 'dos') =>
   sfdisk(blankDisk(SIZE), `label: ${label}\nstart=1MiB,size=4MiB\n`);
 
@@ -57,7 +59,9 @@ describe.each(AT_THE_END)('a member of %s RAID', (_name, mark) => {
       showsThrough: expect.objectContaining({ type: 'ext4' }),
     });
     expect(filesystem.type).toMatch(/_raid_member$/);
-    expect(warnings).toEqual([expect.stringMatching(/RAID member.*ext4.*damages the array/)]);
+    expect(besideDamage(warnings)).toEqual([
+      expect.stringMatching(/RAID member.*ext4.*damages the array/),
+    ]);
   });
 
   test.each(['dos', 'gpt'])('shows the partitions of its %s table, read-only', (label) => {
@@ -67,7 +71,7 @@ describe.each(AT_THE_END)('a member of %s RAID', (_name, mark) => {
     expect(ownPartitions(tree)).toMatchObject([{ name: 'part1', signature: { type: 'ext4' } }]);
     expectReadOnly(tree.named('part1'));
     expect(readBytes(tree.named('part1').disk, 0, 4 * KiB)).toEqual(peek(path, MiB, 4 * KiB));
-    expect(tree.warnings).toEqual([expect.stringMatching(/RAID member.*read-only/)]);
+    expect(besideDamage(tree.warnings)).toEqual([expect.stringMatching(/RAID member.*read-only/)]);
   });
 
   test('is kept from later kinds, and so are its partitions', () => {
@@ -87,7 +91,7 @@ test.each(['0.90', '1.0'])(
     expect(named('part1').disk.writable).toBe(true);
     expect(named('part2').signature.type).toBe('linux_raid_member');
     expectReadOnly(named('part2'));
-    expect(warnings).toEqual([expect.stringMatching(/^part2: it is a RAID member/)]);
+    expect(besideDamage(warnings)).toEqual([expect.stringMatching(/^part2: it is a RAID member/)]);
   },
 );
 
@@ -103,5 +107,5 @@ test('a partition in md 1.2 stays writable, as nothing takes it for a filesystem
     signature: { type: 'linux_raid_member' },
     disk: { writable: true },
   });
-  expect(warnings).toEqual([]);
+  expect(besideDamage(warnings)).toEqual([]);
 });
