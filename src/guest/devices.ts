@@ -1,6 +1,7 @@
 import { posix } from 'node:path';
 import { nameFromBytes } from '../file-names.js';
 import type { VolumeInfo } from '../volumes/volume-info.js';
+import { Arrays, type ArrayEntry } from './arrays.js';
 import { unquoted } from './fstab.js';
 
 const TAGS = {
@@ -43,18 +44,22 @@ function decoded(name: string): string {
 /** Finds volumes by the names that a guest's fstab has for them. */
 export class Devices {
   private readonly disks: readonly VolumeInfo[];
+  private readonly arrays: Arrays;
 
   constructor(
     private readonly volumes: readonly VolumeInfo[],
     private readonly root: { readonly volume: VolumeInfo; readonly source: string | undefined },
     private readonly crypttab: ReadonlyMap<string, string> = new Map(),
+    arrayEntries: readonly ArrayEntry[] = [],
   ) {
+    this.arrays = new Arrays(volumes, arrayEntries);
     this.disks = volumes.filter(({ members }) => members.length === 0);
   }
 
   /** Whether only its place among the disks says what it is, which the host can only guess. */
   isGuess(source: string): boolean {
-    return !/^\/dev\/disk\/by-id\/dm-/.test(source) && positionOf(source) !== undefined;
+    if (this.arrays.isGuess(source)) return true;
+    return !/^\/dev\/disk\/by-id\/(dm|md)-/.test(source) && positionOf(source) !== undefined;
   }
 
   /** All that `source` may mean. Of copies with one UUID, those beside the root are meant. */
@@ -79,6 +84,8 @@ export class Devices {
     const [, name] = /^\/dev\/(?:mapper\/|disk\/by-id\/dm-name-)(.+)$/.exec(path) ?? [];
     if (name)
       return mayUnlock ? this.mapped(name) : this.volumes.filter((volume) => volume.name === name);
+    const arrays = this.arrays.find(path);
+    if (arrays) return arrays;
     const position = positionOf(path);
     if (position) return this.at(position);
     return this.volumes.filter(({ alias }) => alias !== undefined && `/dev/${alias}` === path);

@@ -36,6 +36,7 @@ export function planFor(guest: Guest, filesystems: readonly Filesystem[], root: 
     guest.volumes,
     { volume: root.filesystem.volumes[0], source },
     root.crypttab,
+    root.arrays,
   );
   const steps: Step[] = [];
   for (const entry of entries.filter(isMountedAtStart)) {

@@ -3,6 +3,7 @@ import { adviceOf, ImgmountError } from '../errors.js';
 import type { Advice } from '../advice.js';
 import { mountAt } from '../host/mount-table.js';
 import { ifPresent, namesIn } from '../host/paths.js';
+import { MDADM_SETTINGS, parseMdadmSettings, type ArrayEntry } from './arrays.js';
 import { TOP_LEVEL } from './btrfs.js';
 import type { Filesystem } from './filesystems.js';
 import { LARGEST_TABLE, optionValue, parseCrypttab, parseFstab, type Fstab } from './fstab.js';
@@ -22,6 +23,7 @@ export interface Root extends Place {
   readonly system: 'Linux' | 'Windows';
   readonly fstab: Fstab;
   readonly crypttab: ReadonlyMap<string, string>;
+  readonly arrays: readonly ArrayEntry[];
 }
 
 export interface Survey {
@@ -88,6 +90,7 @@ export function rootAt(mounter: Mounter, place: Place): Root | undefined {
       system,
       fstab: parseFstab(table('/etc/fstab')),
       crypttab: parseCrypttab(table('/etc/crypttab')),
+      arrays: MDADM_SETTINGS.flatMap((path) => parseMdadmSettings(table(path))),
     };
   });
 }
