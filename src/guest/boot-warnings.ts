@@ -2,6 +2,8 @@ import * as fs from 'node:fs';
 import { advice, type Advice } from '../advice.js';
 import { ifPresent } from '../host/paths.js';
 import { KiB } from '../units.js';
+import type { VolumeInfo } from '../volumes/volume-info.js';
+import { isArray } from './arrays.js';
 import type { Guest } from './guest.js';
 import { readInside, statInside, withInside } from './inside.js';
 import type { Placed } from './tree.js';
@@ -12,8 +14,30 @@ const MOST_NAMES = 256;
 /** Warns where an initramfs or a boot menu that is made in a chroot could leave the guest unbootable. */
 export function warnOfBootFiles(guest: Guest, root: string, placed: readonly Placed[]): void {
   if (guest.realPaths.size === 0) return;
-  for (const warning of [initramfsWarning(guest, root, placed), grubWarning(root, placed)])
-    if (warning) guest.tell(warning);
+  const warnings = [
+    initramfsWarning(guest, root, placed),
+    grubWarning(root, placed),
+    raidWarning(guest, root, placed),
+  ];
+  for (const warning of warnings) if (warning) guest.tell(warning);
+}
+
+/** The volumes of some mounts, and all that they lie on. */
+function volumesUnder(guest: Guest, mounts: readonly Placed[]): VolumeInfo[] {
+  const beneath = new Set(mounts.map(({ volume }) => volume));
+  for (const { members } of beneath)
+    for (const volume of guest.volumes) if (members.includes(volume.name)) beneath.add(volume);
+  return [...beneath];
+}
+
+function raidWarning(guest: Guest, root: string, placed: readonly Placed[]): Advice | undefined {
+  const boot = placed.filter(({ path }) => path === '/' || path === '/boot').slice(-1);
+  if (!statInside(root, '/etc/grub.d') || !volumesUnder(guest, boot).some(isArray))
+    return undefined;
+  return advice(
+    'GRUB cannot see here that /boot lies on a RAID array.',
+    'Do not run grub-install here: the guest might no longer boot.',
+  );
 }
 
 function initramfsWarning(
@@ -24,10 +48,7 @@ function initramfsWarning(
   const refrain = (program: string): string =>
     `Do not run ${program} here, nor install a kernel or other packages that run it: the guest might no longer boot.`;
   const early = placed.filter(({ path }) => path === '/' || path === '/usr');
-  const beneath = new Set(early.map(({ volume }) => volume));
-  for (const { members } of beneath)
-    for (const volume of guest.volumes) if (members.includes(volume.name)) beneath.add(volume);
-  if ([...beneath].some(({ type }) => type === 'crypt'))
+  if (volumesUnder(guest, early).some(({ type }) => type === 'crypt'))
     return advice(
       'its programs cannot see that the system is encrypted, so an initramfs made here may not unlock it.',
       refrain('update-initramfs, dracut or mkinitcpio'),
