@@ -118,3 +118,18 @@ test.skipIf(lacksRoot)('files, fsck and chroot reach a guest on md (needs root)'
     /State : clean[^]*correct\s+Events : 1[2468]\n[^]*\nnew\n$/,
   );
 });
+
+test.skipIf(lacksRoot)(
+  'a degraded RAID 5 takes only changes that are thrown away (needs root)',
+  () => {
+    const content = fs.readFileSync(filesystem('ext4', 'root', withBusybox()));
+    const [, b, c] = saved(scratch(), membersOf({ content, level: 5, slots: 3 }));
+    const inside = (...flags) =>
+      tryImgmount('chroot', b, '--with', c, ...flags, '--', 'sh', '-ec', 'echo new > /a; cat /a');
+    expect(inside()).toMatchObject({
+      stdout: '',
+      stderr: expect.stringMatching(/RAID 5.*--ephemeral/),
+    });
+    expect(inside('--ephemeral')).toMatchObject({ status: 0, stdout: 'new\n' });
+  },
+);

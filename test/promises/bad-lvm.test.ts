@@ -1,11 +1,11 @@
 import { describe, expect, test } from 'vitest';
 import { worded } from '../../src/advice.js';
 import { readBytes } from '../../src/disk/disk.js';
-import { ImgmountError } from '../../src/errors.js';
 import { KiB, MiB } from '../../src/units.js';
 import { findVolumes } from '../../src/volumes/tree.js';
 import { writeBytes } from '../support/disks.js';
 import { EFFORT, Random } from '../support/random.js';
+import { typedErrorsOnly } from '../volumes/lvm/expectations.js';
 import { STACKS } from '../volumes/lvm/stacks.js';
 import {
   AREAS,
@@ -106,15 +106,6 @@ function mutate(random, { images, store, blocks = [] }) {
   const change = mutateBytes(random, blockOf(store, number));
   if (isSealed && blocks[number]) sealBlock(blockOf(store, number), blocks[number]);
   return `${change} of block ${number}`;
-}
-
-function typedErrorsOnly(action) {
-  try {
-    action();
-  } catch (error) {
-    // A range error would mean that a size from the disk was used without a check.
-    if (!(error instanceof ImgmountError) || error.code === 'out-of-range') throw error;
-  }
 }
 
 /** Uses every volume, within the limits of time and memory. Returns the logical ones. */

@@ -1,10 +1,10 @@
 import { expect, test } from 'vitest';
 import { worded } from '../../src/advice.js';
 import { readBytes } from '../../src/disk/disk.js';
-import { ImgmountError } from '../../src/errors.js';
 import { KiB, MiB } from '../../src/units.js';
 import { writeBytes } from '../support/disks.js';
 import { EFFORT, Random } from '../support/random.js';
+import { typedErrorsOnly } from '../volumes/lvm/expectations.js';
 import { membersOf, OVERHEAD, placesIn, seal } from '../volumes/md/build.js';
 import { journaledMembers, sealIndex } from '../volumes/md/journals.js';
 import { inMemory } from '../volumes/md/opened.js';
@@ -45,15 +45,6 @@ function mutate(random, images, options) {
     else seal(image, version);
   }
   return `${value} at ${place} + ${at} of ${some.length}`;
-}
-
-function typedErrorsOnly(action) {
-  try {
-    action();
-  } catch (error) {
-    // A range error would mean that a size from the disk was used without a check.
-    if (!(error instanceof ImgmountError) || error.code === 'out-of-range') throw error;
-  }
 }
 
 /** Uses every array, within the limits of time and memory. Returns whether each has a disk. */

@@ -1,6 +1,7 @@
 import { expect } from 'vitest';
 import { worded } from '../../../src/advice.js';
 import { readBytes } from '../../../src/disk/disk.js';
+import { ImgmountError } from '../../../src/errors.js';
 import { modelOf, thrownBy, writeBytes } from '../../support/disks.js';
 import { memoryFolder } from '../../support/files.js';
 import { openVolumes } from '../../support/volumes.js';
@@ -31,4 +32,13 @@ export function expectReadOnly({ name, disk, readOnlyReason }, reason) {
 export function expectProblem({ name, disk, problem }, pattern) {
   expect(disk === undefined, `${name} has no disk`).toBe(true);
   expect(worded(problem)).toMatch(pattern);
+}
+
+export function typedErrorsOnly(action) {
+  try {
+    action();
+  } catch (error) {
+    // A range error would mean that a size from the disk was used without a check.
+    if (!(error instanceof ImgmountError) || error.code === 'out-of-range') throw error;
+  }
 }

@@ -249,7 +249,8 @@ const troubled = {
     dd if=/dev/zero of=bad.1 bs=512 seek=$((start + 24)) count=8 conv=notrunc
     create -e 1.2 -l 5 -c 16 -n 3 -x 1 --assume-clean $loops
     echo 0 > $md/sync_max; echo 4 > $md/raid_disks; echo reshape > $md/sync_action
-    until says sync_action reshape; do sleep 0.1; done; release`,
+    until says sync_action reshape; do sleep 0.1; done
+    until echo clear > $md/array_state; do sleep 0.1; done; losetup -d $loops`,
   examine(folder) {
     for (const name of ['spare', 'mirror']) {
       const { array, warnings } = open(folder, name);
