@@ -34,7 +34,7 @@ const START = `modprobe -a linear raid0 raid1 raid456 raid10
   keep() { dd if=/dev/md0 of=$1.kernel bs=1M status=none; }
   says() { read value < $md/$1; [ "$value" = "$2" ]; }
   idle() { until says sync_action idle && says resync_start none; do sleep 0.1; done; }
-  check() { idle; echo check > $md/sync_action; sleep 0.1; idle; says last_sync_action check; }
+  check() { idle; until echo check > $md/sync_action; do sleep 0.1; done; idle; says last_sync_action check; }
   copy() { for file in $1.[0-9]; do cp --sparse=always $file $2.\${file##*.}; done; }`;
 
 function prepareWith(arrays) {
@@ -278,7 +278,7 @@ const crashed = {
   // Each copy is what a power cut would leave. The journal holds data that the members lack.
   make: `${START}; attach work
     running() { echo 0 > $md/safe_mode_delay; put 900 1 1; keep $1; copy work $1; stop; }
-    create -e 1.2 -l 5 -c 16 -n 3 --assume-clean -b internal --bitmap-chunk 64 $loops; fill; stop
+    create -e 1.2 -l 5 -c 16 -n 3 --assume-clean -b internal --bitmap-chunk 64 --delay 600 $loops; fill; stop
     assemble $loops; running bitmap
     create -e 1.2 -l 5 -c 16 -n 3 --assume-clean -k ppl $loops; running ppl; losetup -d $loops
 
