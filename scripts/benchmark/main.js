@@ -2,7 +2,10 @@ import * as fs from 'node:fs';
 import * as os from 'node:os';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
+import { measureBitLocker } from './bitlocker.js';
 import { measureChain, measureCosts, measureGrowth, measureStarts } from './costs.js';
+import { measureEvidence } from './evidence.js';
+import { measureRemote } from './remote.js';
 import { run } from './shell.js';
 import { measureLuks, measureLvm } from './volumes.js';
 import { measureWorkloads } from './workloads.js';
@@ -39,6 +42,9 @@ try {
     measureWorkloads,
     measureLvm,
     measureLuks,
+    measureBitLocker,
+    measureEvidence,
+    measureRemote,
     measureStarts,
     measureCosts,
     measureChain,

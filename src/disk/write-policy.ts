@@ -1,3 +1,4 @@
+import { NotAtHand } from '../at-hand.js';
 import { runAll } from '../errors.js';
 import { ClearFilter, type Disk, type ZeroMode } from './disk.js';
 
@@ -158,6 +159,7 @@ export class WritePolicy extends ClearFilter {
   }
 
   private fail(error: unknown): never {
+    if (error instanceof NotAtHand) throw error;
     this.hasFailed = true;
     this.failure ??= error;
     throw error;

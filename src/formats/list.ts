@@ -1,4 +1,5 @@
 import type { Format } from './contract/format.js';
+import { ewf } from './ewf/index.js';
 import { parallels } from './parallels/index.js';
 import { qcow2 } from './qcow2/index.js';
 import { qed } from './qed/index.js';
@@ -9,7 +10,7 @@ import { vhdx } from './vhdx/index.js';
 import { vmdk } from './vmdk/index.js';
 
 /** Every format, in the order of probing. */
-export const FORMATS: readonly Format[] = [qcow2, qed, vmdk, vhdx, vdi, parallels, vhd, raw];
+export const FORMATS: readonly Format[] = [qcow2, qed, vmdk, vhdx, vdi, parallels, ewf, vhd, raw];
 
 export { qcow2 as OVERLAY_FORMAT, raw as RAW };
 

@@ -1,7 +1,7 @@
 import { basename } from 'node:path';
 import { ImgmountError } from '../errors.js';
 import type { Description } from '../formats/contract/description.js';
-import type { Format } from '../formats/contract/format.js';
+import type { Format, Sample } from '../formats/contract/format.js';
 import { formatByExtension, FORMATS } from '../formats/list.js';
 import { ifPresent } from '../host/paths.js';
 import { candidatesIn, foldCase, lastComponent } from '../sources/names.js';
@@ -19,6 +19,7 @@ type Described = Pick<Neighbour, 'path' | 'realPath' | 'entry' | 'description'>;
 
 /** Bounds the work in a crowded folder. The likeliest names are looked at first. */
 const MOST_LOOKED_AT = 1000;
+const MOST_FETCHED = 32;
 
 /** Undefined if `locate` fails, or finds no image other than `except`. */
 export function neighbourAt(locate: () => Source, except?: Located): Neighbour | undefined {
@@ -52,10 +53,11 @@ export function* neighboursOf(
 ): Generator<Neighbour> {
   const ownName = basename(image.path);
   const ownParts = new Set(parts);
+  const isOwn = (name: string): boolean =>
+    (ownParts.has(name) && PART_NAME.test(name)) ||
+    FORMATS.some(({ series }) => series?.follows(ownName, name));
   const namesOfOthers = (place: Place): string[] =>
-    place
-      .names()
-      .filter((name) => !(place === places[0] && ownParts.has(name) && PART_NAME.test(name)));
+    place.names().filter((name) => !(place === places[0] && isOwn(name)));
   const ranked = places.flatMap((place) =>
     namesOfOthers(place).map((name) => {
       const isPart = PART_NAME.test(name);
@@ -64,7 +66,8 @@ export function* neighboursOf(
       return { place, name, rank: tier * 1000 + sharedPrefix(name, ownName) };
     }),
   );
-  for (const { place, name } of ranked.sort((a, b) => b.rank - a.rank).slice(0, MOST_LOOKED_AT)) {
+  const most = places.some(({ isRemote }) => isRemote) ? MOST_FETCHED : MOST_LOOKED_AT;
+  for (const { place, name } of ranked.sort((a, b) => b.rank - a.rank).slice(0, most)) {
     const neighbour = neighbourAt(() => place.at(name), image);
     if (neighbour) yield neighbour;
   }
@@ -89,13 +92,28 @@ export function ownerOf(part: Source): Neighbour | undefined {
   const ownName = foldCase(basename(part.path));
   const lists = (neighbour: Neighbour, name: string): boolean =>
     foldCase(lastComponent(name)) === ownName && leadsTo(neighbour, name, part, false);
-  for (const neighbour of neighboursOf(part, part.places)) {
-    if (neighbour.description.parts?.some((name) => lists(neighbour, name))) return neighbour;
-  }
+  const owns = (neighbour: Neighbour): boolean | undefined =>
+    neighbour.description.parts?.some((name) => lists(neighbour, name));
+  // A web server lists no names, but has the likeliest one.
+  const likeliest = basename(part.path).replace(PART_NAME, '.vmdk');
+  const guessed = part.places[0].isRemote && neighbourAt(() => part.places[0].at(likeliest), part);
+  if (guessed && owns(guessed)) return guessed;
+  for (const neighbour of neighboursOf(part, part.places)) if (owns(neighbour)) return neighbour;
   return undefined;
 }
 
-function isChild(child: Neighbour, parent: Described): boolean {
+/** The first file of the series in which `part` is a later one. */
+export function firstOfSeries(
+  part: Source,
+  sample: Sample,
+): Pick<Neighbour, 'path' | 'entry'> | undefined {
+  const ownName = basename(part.path);
+  const name = FORMATS.map(({ series }) => series?.firstName(ownName, sample)).find(Boolean);
+  const [found] = name ? candidatesIn(part.places, name) : [];
+  return found && { path: found.path, entry: found.source() };
+}
+
+function isChild(child: Described, parent: Described): boolean {
   const link = child.description.parent;
   if (!link) return false;
   const { id, uuid } = parent.description;
@@ -111,6 +129,8 @@ function isChild(child: Neighbour, parent: Described): boolean {
 
 /** The images beside `image`, or in `Snapshots/`, that build on it: newest first, leaves before others. */
 export function descendantsOf(image: Described, except?: string): Neighbour[] {
+  // A remote image is never written, and its folder may hold a whole fleet.
+  if (image.entry.places[0].isRemote) return [];
   const folders = image.entry.places.flatMap((place) => [place, place.folder('Snapshots')]);
   const remaining = new Set(
     [...neighboursOf(image, folders, image.description.parts)].filter(
@@ -134,6 +154,22 @@ export function descendantsOf(image: Described, except?: string): Neighbour[] {
   return found.sort(
     (a, b) => Number(parents.has(a)) - Number(parents.has(b)) || Number(modified(b) - modified(a)),
   );
+}
+
+/** The images nearby that have the same base as `image`. */
+export function relativesOf(image: Described): Neighbour[] {
+  const nearby = [...neighboursOf(image, parentPlaces(image.entry))];
+  const seen = new Set<Described>();
+  let base = image;
+  for (let parent; (parent = nearby.find((one) => !seen.has(one) && isChild(base, one)));) {
+    seen.add((base = parent));
+  }
+  return [...nearby.filter((one) => seen.has(one)), ...descendantsOf(base)];
+}
+
+/** Of some images, those that none of the others builds on. */
+export function leavesAmong(images: readonly Neighbour[]): Neighbour[] {
+  return images.filter((image) => !images.some((other) => isChild(other, image)));
 }
 
 /** Where a parent without a usable path is looked for: beside its child, and one folder up. */

@@ -3,10 +3,15 @@ import type { NewParent } from '../formats/contract/layer.js';
 import { spellPath } from '../formats/shared/qemu-names.js';
 import { onHost } from '../host/host-error.js';
 import { isAtOrUnder, realPathOf } from '../host/paths.js';
+import { isUrl } from '../links.js';
 import type { Layers } from './chain.js';
 
 function whyQemuMisreads([parent, ...ancestors]: Layers): string | undefined {
   if (parent.choice) return 'a disk inside an archive';
+  if (parent.isRebuilt) return 'a disk without its descriptor';
+  if (parent.entry.pieces) return 'a file in pieces';
+  if (parent.inner.length > 0) return 'a compressed file';
+  if (parent.description.unknownToQemu) return `an image in the format ${parent.format.name}`;
   if (parent.snapshot !== undefined) return 'an internal snapshot';
   const orphaned = [parent, ...ancestors].find(
     ({ description }) => description.parent?.unseenByQemu,
@@ -20,14 +25,14 @@ export function newParentLink(childPath: string, chain: Layers): NewParent {
   const { realPath } = parent;
   const folder = onHost(childPath, 'create it', () => realPathOf(dirname(childPath)));
   const near = isAtOrUnder(realPath, folder) || dirname(realPath) === dirname(folder);
-  const relativePath = relative(folder, realPath);
+  const relativePath = isUrl(realPath) ? realPath : relative(folder, realPath);
   return {
     name: spellPath(near ? relativePath : realPath),
     absolutePath: realPath,
     relativePath,
     modifiedMs: Number(parent.entry.version().modifiedNanoseconds / 1_000_000n),
     misreadByQemu: whyQemuMisreads(chain),
-    format: parent.choice ? undefined : parent.format.name,
+    format: parent.inner.length > 0 ? undefined : parent.format.name,
     description: { ...parent.description, size: parent.layer.size },
   };
 }

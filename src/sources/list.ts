@@ -1,10 +1,12 @@
 import { fileError } from '../errors.js';
+import { http } from './http/index.js';
 import { local } from './local/index.js';
+import { s3 } from './s3/index.js';
 import type { Source, SourceKind } from './source.js';
 import { tar } from './tar/index.js';
 
 /** Every kind of source. The last takes any address. */
-const SOURCE_KINDS: readonly SourceKind[] = [tar, local];
+const SOURCE_KINDS: readonly SourceKind[] = [tar, http, s3, local];
 
 /** The source at an address that the user gave. */
 export function sourceAt(address: string): Source {
@@ -15,6 +17,15 @@ export function sourceAt(address: string): Source {
   throw fileError('not-found', address, 'there is no such file.');
 }
 
-export function containerKindOf(head: Buffer): SourceKind['container'] {
-  return SOURCE_KINDS.find(({ container }) => container?.probe(head))?.container;
+/** The kind of archive or compressed file that starts like this. */
+export function packingOf(head: Buffer): SourceKind | undefined {
+  return SOURCE_KINDS.find((kind) => (kind.container ?? kind.compression)?.probe(head));
+}
+
+/** `disk.img.xz` holds `disk.img`. */
+export function unpackedName(name: string): string {
+  const extension = SOURCE_KINDS.flatMap(({ compression }) => compression?.extensions ?? []).find(
+    (ending) => name.toLowerCase().endsWith(ending),
+  );
+  return extension ? name.slice(0, -extension.length) : name;
 }

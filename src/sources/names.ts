@@ -1,3 +1,4 @@
+import { normalize } from 'node:path';
 import { isUtf8Name } from '../file-names.js';
 import type { Place, Source } from './source.js';
 
@@ -61,11 +62,14 @@ export function* candidatesIn(places: readonly Place[], name: string): Generator
 export function lookedIn(places: readonly Place[]): string {
   if (places.every(({ isSealed }) => isSealed)) return 'the archive';
   const odd = places.flatMap((place) => place.names()).find((name) => !isUtf8Name(name));
+  const remark = places.map((place) => place.remark).find(Boolean);
   const hint = odd && `; names there such as ${odd} are not UTF-8, so convert them with convmv`;
-  return `${places.map(({ path }) => path).join(' and ')}${hint ?? ''}`;
+  return `${places.map(({ path }) => path).join(' and ')}${hint ?? ''}${remark ? `; ${remark}` : ''}`;
 }
 
-/** The path of a file from a folder that it lies under. */
+/** The path of a file from a folder, if it lies under that. */
 export function pathUnder(folder: Place, path: string): string {
-  return path.slice(folder.path.length + 1);
+  if (path.startsWith(`${folder.path}/`)) return path.slice(folder.path.length + 1);
+  const tidied = normalize(`${folder.path}/`).replace(/^\.\//, '');
+  return path.startsWith(tidied) ? path.slice(tidied.length) : path;
 }

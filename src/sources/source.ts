@@ -1,5 +1,6 @@
 import { HostFile } from '../host/host-file.js';
 import type { OpenFileOptions } from '../host/open-file.js';
+import type { Series } from './series.js';
 
 export interface Located {
   /** As it was named, for messages. */
@@ -12,6 +13,8 @@ export interface Located {
 export interface Version {
   readonly bytes: number;
   readonly modifiedNanoseconds: bigint;
+  /** A name for this version that does not depend on its time, from a server's ETag. */
+  readonly tag?: string;
   /** The room that it takes. */
   readonly usedBytes: number;
   readonly mode: number;
@@ -27,8 +30,14 @@ export interface Source extends Located {
   readonly origin: Source;
   /** Where the names that it holds count from, best first. */
   readonly places: readonly [Place, ...Place[]];
+  /** What a folder holds, where that is not `places[0].folder` of its name. */
+  readonly inside?: Place;
   /** The lengths of the numbered pieces that it is joined from, if it is. */
   readonly pieces?: readonly number[];
+  /** Those pieces, where each is a file of its own. */
+  readonly pieceSources?: readonly Source[];
+  /** Opening it unpacks all of it, so it is not worth a glance. */
+  readonly isPacked?: boolean;
 
   version(): Version;
   /** Makes `version` durable, after the source was written. */
@@ -45,6 +54,10 @@ export interface Place {
   readonly isSealed: boolean;
   /** False if files may be missing because it was cut off. */
   readonly isComplete: boolean;
+  /** Each look into it is a request to a server. */
+  readonly isRemote?: boolean;
+  /** Why a file that was looked for may only seem to be missing. */
+  readonly remark?: string;
 
   /** The names directly in it, sorted, as far as they can be listed. */
   names(): readonly string[];
@@ -58,6 +71,8 @@ export interface Place {
    * is first used, which fails if it has changed by then.
    */
   sight?(name: string): Source | undefined;
+  /** The numbered files with this ending, sorted, where they are too many for `names` and `at`. */
+  series?(ending: string): Series | undefined;
   folder(path: string): Place;
   /** The error for something that should be here. */
   missing(what: string): Error;
@@ -77,6 +92,16 @@ export interface SourceKind {
     /** Whether a file that starts like this is one. Never throws. */
     probe(head: Buffer): boolean;
     open(source: Source, file: HostFile): Container;
+  };
+  readonly compression?: {
+    /** For messages: "gzip". */
+    readonly name: string;
+    /** Lower case, with the dot. */
+    readonly extensions: readonly string[];
+    /** Whether a file that starts like this is one. Never throws. */
+    probe(head: Buffer): boolean;
+    /** Its content, read-only, under the same path. It is valid while `file` is open. */
+    open(source: Source, file: HostFile): HostFile;
   };
 }
 
