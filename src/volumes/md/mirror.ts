@@ -1,4 +1,5 @@
 import { advice } from '../../advice.js';
+import { waitingIfNeeded } from '../../at-hand.js';
 import type { ZeroMode } from '../../disk/disk.js';
 import { errorWith } from '../../errors.js';
 import type { Area } from '../shared/mapped-disk.js';
@@ -74,6 +75,7 @@ class MarkedMirror extends MirroredDisk {
 
   private change(guestOffset: number, length: number, onEveryLeg: () => void): void {
     this.checkChange(guestOffset, length);
-    if (length > 0) this.marks.around(guestOffset, length, onEveryLeg);
+    // Put off halfway for a remote member, it could be marked clean while the members differ.
+    if (length > 0) waitingIfNeeded(() => this.marks.around(guestOffset, length, onEveryLeg));
   }
 }

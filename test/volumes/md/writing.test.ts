@@ -1,5 +1,6 @@
 import * as fs from 'node:fs';
 import { afterEach, describe, expect, test, vi } from 'vitest';
+import { isWaitingAllowed, whenAtHand } from '../../../src/at-hand.js';
 import { readBytes } from '../../../src/disk/disk.js';
 import { ImgmountError } from '../../../src/errors.js';
 import { KiB, MiB } from '../../../src/units.js';
@@ -143,6 +144,19 @@ test('a discard that an encrypted member would refuse reaches none', () => {
   const { disk } = openVolumes(paths, { keys: [PASSPHRASE], format: 'raw' }).named('md-boot');
   expect(thrownBy(() => disk.zero(0, 64 * KiB, 'punch')).errno).toBe('ENOTSUP');
   expect(fs.readFileSync(paths[0]).equals(plain)).toBe(true);
+});
+
+test('a write waits for a remote member, and is not put off halfway', () => {
+  const { array, disks } = inMemory(membersOf());
+  const mayWait = new Set();
+  const { write } = disks[1];
+  disks[1].write = (...args) => (mayWait.add(isWaitingAllowed()), write.apply(disks[1], args));
+  whenAtHand(
+    () => writeBytes(array.disk, 0, NEW),
+    () => {},
+    expect.unreachable,
+  );
+  expect([...mayWait]).toEqual([true]);
 });
 
 describe('after a failure', () => {
