@@ -1,15 +1,23 @@
 import { posix } from 'node:path';
 import { fileError, ImgmountError } from '../errors.js';
+import type { FileIo } from '../host/file-io.js';
 import { HostFile } from '../host/host-file.js';
 import { foldCase } from './names.js';
 import type { Container, Place, Source } from './source.js';
-import { SplicedIo, type Piece } from './spliced-io.js';
+import { JoinedIo, RangeIo, type Piece } from './spliced-io.js';
 
 /** What all archives share: their members as sources, with numbered chunks joined. */
 
 export interface Member extends Piece {
-  /** How it is stored, if its stored bytes are not its content: "in tar's sparse form". */
+  /** How it is stored, if that is a form that cannot be read: "in tar's sparse form". */
   readonly encoding?: string;
+  /** See `Source.isPacked`. */
+  readonly isPacked?: boolean;
+  /**
+   * Its content, if its stored bytes are not that. `length` is then the length of the content.
+   * `source` is the member's own, which for a numbered chunk is that of the one chunk.
+   */
+  open?(source: Source): HostFile;
 }
 
 export interface Listing {
@@ -26,8 +34,12 @@ export function tidyName(name: string): string {
   return posix.normalize(`/${name}`).slice(1);
 }
 
+function numberedName(name: string, index: number): string {
+  return `${name}.${String(index).padStart(CHUNK_DIGITS, '0')}`;
+}
+
 export function chunkName(name: string, index: number): string {
-  return `the chunk ${name}.${String(index).padStart(CHUNK_DIGITS, '0')}`;
+  return `the chunk ${numberedName(name, index)}`;
 }
 
 export function cutOff(archive: Pick<Place, 'path'>, what: string): ImgmountError {
@@ -108,26 +120,46 @@ class Archive {
   }
 
   memberAt(name: string): Source {
-    const { source, file } = this;
     const whole = this.listing.members.get(name);
-    const pieces = whole ? [whole] : this.chunksOf(name);
-    const path = `${source.path}/${name}`;
+    if (whole) return this.sourceOf(name, whole);
+    const chunks = this.chunksOf(name);
+    const parts = chunks.map((chunk, index) => this.sourceOf(numberedName(name, index), chunk));
     return {
-      path,
+      ...this.describe(name),
+      pieces: chunks.map(({ length }) => length),
+      isPacked: chunks.some((chunk) => chunk.isPacked),
+      open: () => this.fileOf(name, new JoinedIo(parts)),
+    };
+  }
+
+  private sourceOf(name: string, member: Member): Source {
+    const own: Source = {
+      ...this.describe(name),
+      isPacked: member.isPacked,
+      open: () => {
+        if (member.encoding) throw needsUnpacking(this.source, name, member.encoding);
+        return member.open?.(own) ?? this.fileOf(name, new RangeIo(this.file, member));
+      },
+    };
+    return own;
+  }
+
+  private describe(name: string): Omit<Source, 'open'> {
+    const { source } = this;
+    return {
+      path: `${source.path}/${name}`,
       realPath: `${source.realPath}/${name}`,
       identity: `${source.identity}/${name}`,
       kind: 'file',
       origin: source.origin,
       places: [new ArchiveFolder(this, tidyName(posix.dirname(name)))],
-      pieces: whole ? undefined : pieces.map(({ length }) => length),
       version: () => source.version(),
       whyNotWritable: () => 'an archive is read in place.',
-      open() {
-        const encoding = pieces.map((piece) => piece.encoding).find(Boolean);
-        if (encoding) throw needsUnpacking(source, name, encoding);
-        return new HostFile(path, new SplicedIo(file, pieces), { writable: false, regular: true });
-      },
     };
+  }
+
+  private fileOf(name: string, io: FileIo): HostFile {
+    return new HostFile(`${this.source.path}/${name}`, io, { writable: false, regular: true });
   }
 
   private chunksOf(name: string): Member[] {
