@@ -55,9 +55,9 @@ export function foreignOnThread<Arguments extends unknown[]>(
     });
 }
 
-/** Binds functions of a system library that may be missing, in which case it returns undefined. */
+/** Binds functions of a library (null: of this process). Undefined if it or they are missing. */
 export function optionalLibrary<Bound>(
-  name: string,
+  name: string | null,
   bind: (
     func: <Arguments extends unknown[]>(prototype: string) => (...values: Arguments) => number,
   ) => Bound,
