@@ -1,10 +1,15 @@
 import { fileError } from '../errors.js';
+import { bzip2 } from './bzip2/index.js';
+import { gzip } from './gzip/index.js';
 import { local } from './local/index.js';
 import type { Source, SourceKind } from './source.js';
 import { tar } from './tar/index.js';
+import { xz } from './xz/index.js';
+import { zip } from './zip/index.js';
+import { zstd } from './zstd/index.js';
 
 /** Every kind of source. The last takes any address. */
-const SOURCE_KINDS: readonly SourceKind[] = [tar, local];
+const SOURCE_KINDS: readonly SourceKind[] = [tar, zip, gzip, xz, zstd, bzip2, local];
 
 /** The source at an address that the user gave. */
 export function sourceAt(address: string): Source {

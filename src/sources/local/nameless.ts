@@ -8,11 +8,21 @@ import { hostPath, ifPresent } from '../../host/paths.js';
 
 const MEMORY_FILESYSTEMS = [0x01021994, 0x858458f6]; // tmpfs and ramfs
 
+interface NamelessOptions {
+  readonly wrapIo?: IoWrapper;
+  readonly mayUseMemory?: boolean;
+}
+
 /** A new file on disk with no name, so that nothing is left of it however the process ends. */
-export function createNameless(
+export function createNameless(purpose: string, options: NamelessOptions = {}): HostFile {
+  return placeNameless(purpose, options).file;
+}
+
+/** `createNameless`, which also tells the folder that it chose. */
+export function placeNameless(
   purpose: string,
-  { wrapIo, mayUseMemory }: { wrapIo?: IoWrapper; mayUseMemory?: boolean } = {},
-): HostFile {
+  { wrapIo, mayUseMemory }: NamelessOptions = {},
+): { file: HostFile; folder: string } {
   // Not beside the image: even a short-lived name would change an evidence folder's time.
   const folders = [process.env.TMPDIR, '/var/tmp', '/tmp', process.env.HOME].flatMap((folder) => {
     const type = folder && ifPresent(() => Number(fs.statfsSync(hostPath(folder)).type));
@@ -27,7 +37,7 @@ export function createNameless(
       const name = `(${purpose} in ${folder})`;
       const file = createHostFile(path, { name, wrapIo, throwaway: true, mode: 0o600 });
       fs.unlinkSync(hostPath(path));
-      return file;
+      return { file, folder };
     } catch (error) {
       if (!hasCode(error, 'permission', 'read-only', 'no-space')) throw error;
     }
