@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto';
 import { crc32 } from 'node:zlib';
 import { fileError } from '../errors.js';
 import { DescriptorIo } from '../host/file-io.js';
@@ -33,7 +34,7 @@ export interface Compressed extends Packed {
  * A file's time is coarse, and a new file may get the number of an old one. So the key also has a
  * `checksum`, which follows the content.
  */
-export function keyOf(source: Source, checksum: number): string {
+export function keyOf(source: Source, checksum: string): string {
   const { bytes, modifiedNanoseconds } = source.version();
   return `${checksum} ${bytes} ${modifiedNanoseconds} ${source.identity}`;
 }
@@ -53,7 +54,8 @@ export function compressionKind(
         const tailBytes = Math.min(file.size, TAIL_BYTES);
         const tail = file.readBytes(file.size - tailBytes, tailBytes);
         const parts = [{ hostOffset: 0, length: file.size }];
-        const key = keyOf(source, crc32(tail));
+        // Not a CRC: over bytes that end with their own CRC, as gzip's may, that is a constant.
+        const key = keyOf(source, createHash('sha256').update(tail).digest('hex'));
         return open({ path: source.path, codec, file, parts, key, tail });
       },
     },

@@ -59,6 +59,10 @@ export class Directory {
     return this.now((done) => this.zip.readLocalFileHeader(header, done));
   }
 
+  hasSignature(hostOffset: number, signature: string): boolean {
+    return this.bytesAt(hostOffset, signature.length).toString('latin1') === signature;
+  }
+
   /** Small reads come from one large one. */
   bytesAt(hostOffset: number, length: number): Buffer {
     const { file } = this;
@@ -77,8 +81,7 @@ export class Directory {
     const end =
       at < 0 ? Infinity : at + END_RECORD.bytes + END_RECORD.decode(tail, at).commentLength;
     if (end > tail.length) {
-      if (this.bytesAt(0, SPLIT_MARK.length).toString('latin1') === SPLIT_MARK)
-        throw splitArchive(this.file);
+      if (this.hasSignature(0, SPLIT_MARK)) throw splitArchive(this.file);
       const error = cutOff(this.file, 'the zip directory at its end is missing');
       throw withRemedies(error, USE_FORMAT_RAW);
     }
@@ -100,7 +103,7 @@ export class Directory {
       });
     });
     // A member that goes unseen may be the newest snapshot.
-    if (this.bytesAt(cursor(), ENTRY_SIGNATURE.length).toString('latin1') === ENTRY_SIGNATURE)
+    if (this.hasSignature(cursor(), ENTRY_SIGNATURE))
       throw damaged(this.file, 'its zip directory has more members than it states');
     headers.sort((a, b) => a.relativeOffsetOfLocalHeader - b.relativeOffsetOfLocalHeader);
     return headers.map((header, index) => ({

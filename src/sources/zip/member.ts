@@ -30,8 +30,7 @@ const OTHER_METHODS: Readonly<Record<number, string>> = {
 };
 
 const FLAG = { lzmaEndMark: 0x02, dataDescriptor: 0x08 } as const;
-/** With or without a signature, and with sizes of 32 or 64 bits. */
-const DATA_DESCRIPTOR_BYTES = [12, 16, 20, 24];
+const DATA_DESCRIPTOR_SIGNATURE = 'PK\x07\x08';
 /** Descriptors and settings are this small, and cost one read. */
 const ALWAYS_VERIFIED_BYTES = MiB;
 
@@ -48,13 +47,14 @@ export function openMember(directory: Directory, entry: DirectoryEntry, source: 
   if (!codec && header.compressionMethod !== STORED) throw unknownMethod(source, entry);
   const range = rangeOf(directory, entry);
   if (!codec) {
-    if (range.length <= ALWAYS_VERIFIED_BYTES || !fillsItsPlace(entry, range))
+    if (range.length <= ALWAYS_VERIFIED_BYTES || !fillsItsPlace(directory, entry, range))
       verifyStored(source, file, range, header.crc32);
     return new HostFile(path, new RangeIo(file, range), { writable: false, regular: true });
   }
   const parts = codec === LZMA ? asLzmaFile(directory, entry, range) : [range];
   const expected = { bytes: header.uncompressedSize, crc32: header.crc32 };
-  return openUnpacked(keyOf(source, header.crc32), { path, codec, file, parts }, expected);
+  const key = keyOf(source, String(header.crc32));
+  return openUnpacked(key, { path, codec, file, parts }, expected);
 }
 
 function unknownMethod(source: Source, { header }: DirectoryEntry): Error {
@@ -87,11 +87,11 @@ export function overlapping(file: HostFile, { name }: DirectoryEntry): Error {
 }
 
 /** The headers have no checksum. If a damaged one has moved the range, that leaves a gap. */
-function fillsItsPlace({ header, limit }: DirectoryEntry, { hostOffset, length }: Piece): boolean {
-  const gap = limit - hostOffset - length;
-  return header.generalPurposeBitFlag & FLAG.dataDescriptor
-    ? DATA_DESCRIPTOR_BYTES.includes(gap)
-    : gap === 0;
+function fillsItsPlace(directory: Directory, entry: DirectoryEntry, range: Piece): boolean {
+  const end = range.hostOffset + range.length;
+  return entry.header.generalPurposeBitFlag & FLAG.dataDescriptor
+    ? directory.hasSignature(end, DATA_DESCRIPTOR_SIGNATURE)
+    : end === entry.limit;
 }
 
 function verifyStored(source: Source, file: HostFile, range: Piece, expected: number): void {
