@@ -1,4 +1,5 @@
-import { hasCode } from '../../errors.js';
+import { USE_SALVAGE } from '../../advice.js';
+import { hasCode, withRemedies } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
 import { ifPresent } from '../../host/paths.js';
 import { XZ } from '../codecs.js';
@@ -76,9 +77,11 @@ export class BlockReader {
       if (isSpilled) forget(block);
       return content;
     } catch (error) {
+      if (!hasCode(error, 'corrupt')) throw error;
+      const damage = withRemedies(error, USE_SALVAGE);
       // The kernel repeats a failed read page by page.
-      if (hasCode(error, 'corrupt', 'truncated')) this.fates.set(block, error);
-      throw error;
+      this.fates.set(block, damage);
+      throw damage;
     }
   }
 

@@ -2,12 +2,12 @@ import * as fs from 'node:fs';
 import { dirname } from 'node:path';
 import { crc32 } from 'node:zlib';
 import { expect, onTestFinished, test } from 'vitest';
-import { GiB, KiB, MiB } from '../../../src/units.js';
+import { GiB, MiB } from '../../../src/units.js';
 import { A, B, expectDisk, expectRefused } from '../../support/archives.js';
 import { filesUnder, patchFile } from '../../support/files.js';
 import { Random } from '../../support/random.js';
 import { run } from '../../support/run.js';
-import { diskBytes, fileOf, openWatched, sum, through, zipOf } from './build.js';
+import { contentOf, diskBytes, fileOf, openWatched, sum, through, zipOf } from './build.js';
 
 const DISK = diskBytes('zip');
 const ONE = { 'disk.img': DISK, 'notes.txt': 'hello' };
@@ -57,18 +57,29 @@ test('Deflate64 is read past its buffers', () => {
   expectDisk(zipOf('7zz a -mm=Deflate64 ../a.zip *', { 'disk.img': disk }), disk);
 });
 
+/** An archive of one member, for streams that the tools here do not write. */
+const holding = (method, stream, content) =>
+  changed(zipOf('zip -0 ../a.zip *', { 'a.img': stream }), (bytes, last) => {
+    for (const methodAt of [8, last(ENTRY) + 10]) {
+      bytes.writeUInt16LE(method, methodAt);
+      bytes.writeUInt32LE(crc32(content), methodAt + 6);
+      bytes.writeUInt32LE(content.length, methodAt + 14);
+    }
+  });
+
 test('a member with the method zstd is read', () => {
-  const path = changed(
-    zipOf('zip -0 ../a.zip *', { 'a.img': through('zstd', DISK) }),
-    (bytes, last) => {
-      for (const methodAt of [8, last(ENTRY) + 10]) {
-        bytes.writeUInt16LE(93, methodAt);
-        bytes.writeUInt32LE(crc32(DISK), methodAt + 6);
-        bytes.writeUInt32LE(DISK.length, methodAt + 14);
-      }
-    },
-  );
-  expectDisk(path, DISK);
+  expectDisk(holding(93, through('zstd', DISK), DISK), DISK);
+});
+
+test('the longest matches of Deflate64 are read', () => {
+  // One block of fixed codes: "A", and then matches of 65,538 bytes at the distance 1.
+  const match = ['11000101', '1'.repeat(16), '00000'].join('');
+  const bits = ['110', '01110001', match.repeat(20), '0000000'].join('');
+  const stream = bits.match(/.{1,8}/g).map((byte) => parseInt([...byte].reverse().join(''), 2));
+  const content = Buffer.alloc(1 + 20 * 65_538, 'A');
+  const path = holding(9, Buffer.from(stream), content);
+  expect(run('7zz', ['t', path])).toContain('Everything is Ok');
+  expect(contentOf(path).equals(content)).toBe(true);
 });
 
 test('a machine with a snapshot and split extents is read from its folder', () => {
