@@ -35,8 +35,8 @@ export interface Packed {
 
 /** Large, since each read may be a round trip to a server. */
 const INPUT_BYTES = 4 * MiB;
-/** Small enough to stay in the processor's cache until it is written. */
-const OUTPUT_BYTES = 256 * KiB;
+/** It stays in the processor's cache, and larger writes cost the kernel more time for each byte. */
+const OUTPUT_BYTES = 128 * KiB;
 const SIGNATURE_BYTES = 16;
 /** Tapes and `dd` pad to a block. More than that is rather a download that never came. */
 const MOST_PADDING = MiB;

@@ -31,7 +31,7 @@ declare const WebAssembly: {
 
 /** It copies all of the input that it is offered, so it is offered little. */
 const INPUT_BYTES = 64 * KiB;
-const OUTPUT_BYTES = 256 * KiB;
+const OUTPUT_BYTES = 128 * KiB;
 const COUNT_BITS = 24;
 
 let loaded: Library | undefined;
