@@ -222,10 +222,15 @@ describe('a base with a child beside it', () => {
 });
 
 describe('probing', () => {
+  test('a file that is only named as packed is refused, unless it starts as a disk does', () => {
+    const path = join(memoryFolder(), 'disk.img.gz');
+    fs.writeFileSync(path, Buffer.alloc(1024));
+    expect(thrownBy(() => noticesOf(path)).message).toContain('does not start as one');
+    fs.writeFileSync(path, Buffer.alloc(1024, '55aa', 'hex'));
+    expect(noticesOf(path).writable).toBe(true);
+  });
+
   test.each([
-    ['gzip', gzipSync('disk')],
-    ['xz', Buffer.from('fd377a585a00', 'hex')],
-    ['zip', 'PK\x03\x04'],
     ['HTML', '\n<!DOCTYPE html><title>404</title>'],
     ['Git LFS', 'version https://git-lfs.github.com/spec/v1\n'],
     ['empty', ''],

@@ -6,6 +6,7 @@ import { resizeImage } from '../../src/tools/resize.js';
 import { KiB } from '../../src/units.js';
 import { put, scribble } from '../formats/vmdk/images.js';
 import { expectRefused } from '../support/archives.js';
+import { CORPUS, hasCorpus, hashRange } from '../support/corpus.js';
 import { expectImage, noticesOf, thrownBy, withImage } from '../support/disks.js';
 import { memoryFolder, patchFile } from '../support/files.js';
 import { Model } from '../support/model.js';
@@ -67,7 +68,10 @@ test('an image in pieces is read, and numbered backups or years are no pieces', 
   qemuImg('convert', '-O', 'qcow2', put(folder, 'dump.2023', CONTENT), image);
   const { piece } = split(fs.readFileSync(image), { stem: 'vm.qcow2', bytes: 200_000 });
   for (const number of [1, 2]) expectImage(piece(number), Model.of(CONTENT));
-  expect(noticesOf(piece(1))).toEqual({ writable: false, notices: expect.stringContaining('cannot grow') });
+  expect(noticesOf(piece(1))).toEqual({
+    writable: false,
+    notices: expect.stringContaining('cannot grow'),
+  });
   fs.copyFileSync(image, join(folder, 'backup.002'));
   put(folder, 'dump.2024', CONTENT);
   for (const name of ['backup.001', 'backup.002', 'dump.2023'])
@@ -85,7 +89,9 @@ test('an overlay is tied to every piece, opens by itself, and is committed', () 
   const overlay = join(folder, 'fix.qcow2');
   const model = scribble(piece(1), Model.of(CONTENT), [199_000], { overlay });
   expectImage(overlay, model);
-  expect(thrownBy(() => qemuImg('convert', overlay, join(folder, 'out'))).message).toContain('imgmount');
+  expect(thrownBy(() => qemuImg('convert', overlay, join(folder, 'out'))).message).toContain(
+    'imgmount',
+  );
   commitImage(overlay);
   expectImage(piece(1), model);
   scribble(piece(1), model, [0], { overlay });
@@ -101,4 +107,17 @@ test('an overlay that was made on one piece alone still shows just that', () => 
   put(folder, 'disk.002', CONTENT);
   expectImage(overlay, model);
   expectImage(first, model, { overlay });
+});
+
+test.skipIf(!hasCorpus)('public pieces give their hash (needs the corpus)', () => {
+  const entry = JSON.parse(fs.readFileSync(join(CORPUS, 'volumes.json'))).find(
+    ({ kind }) => kind === 'split-raw',
+  );
+  const folder = memoryFolder();
+  run('tar', ['--zstd', '-xf', join(CORPUS, `volumes/${entry.case}.tar.zst`), '-C', folder]);
+  const found = withImage(join(folder, entry.open), {}, (disk) => ({
+    size: disk.size,
+    sha256: hashRange(disk),
+  }));
+  expect([found]).toEqual(entry.volumes);
 });

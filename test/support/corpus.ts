@@ -4,7 +4,7 @@ import { join, resolve } from 'node:path';
 import { tempFolder } from './files.js';
 import { run } from './run.js';
 
-const CORPUS =
+export const CORPUS =
   process.env.IMGMOUNT_CORPUS ?? resolve(import.meta.dirname, '../../../shared/corpus');
 
 export const hasCorpus = fs.existsSync(join(CORPUS, 'real.json'));
