@@ -1,6 +1,5 @@
 import * as fs from 'node:fs';
 import { join } from 'node:path';
-import { gzipSync } from 'node:zlib';
 import { describe, expect, test } from 'vitest';
 import { readBytes } from '../../src/disk/disk.js';
 import { withPinned } from '../../src/host/pinned-path.js';
@@ -10,7 +9,7 @@ import { commitImage } from '../../src/tools/commit.js';
 import { describeImage } from '../../src/tools/info.js';
 import { createImage } from '../../src/tools/create.js';
 import { MiB } from '../../src/units.js';
-import { thrownBy, withImage, writeBytes } from '../support/disks.js';
+import { noticesOf, thrownBy, withImage, writeBytes } from '../support/disks.js';
 import { fingerprint, peek, tempFolder } from '../support/files.js';
 import { emptyFile, emptyImage } from '../support/guest-disk.js';
 import { qemuIo } from '../support/qemu.js';
@@ -223,7 +222,7 @@ describe('a base with a child beside it', () => {
 
 describe('probing', () => {
   test('a file that is only named as packed is refused, unless it starts as a disk does', () => {
-    const path = join(memoryFolder(), 'disk.img.gz');
+    const path = join(tempFolder(), 'disk.img.gz');
     fs.writeFileSync(path, Buffer.alloc(1024));
     expect(thrownBy(() => noticesOf(path)).message).toContain('does not start as one');
     fs.writeFileSync(path, Buffer.alloc(1024, '55aa', 'hex'));
