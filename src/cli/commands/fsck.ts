@@ -64,7 +64,10 @@ function jsonOf({ name, type, status, note, checker, output }: Verdict): object 
 }
 
 function linesOf({ name, type, status, code, note, output = '' }: Verdict): string[] {
-  const said = output.split(/[\r\n]+/).filter((line) => line.trim());
+  // In a rehearsal, e2fsck has modified only the throwaway overlay.
+  const isMisleading = (line: string): boolean =>
+    status === 'repairable' && line.includes('FILE SYSTEM WAS MODIFIED');
+  const said = output.split(/[\r\n]+/).filter((line) => line.trim() && !isMisleading(line));
   const gap = said.length - MOST_LINES_SHOWN;
   if (gap > 1) said.splice(MOST_LINES_SHOWN / 2, gap, `[${gap} more lines; --json has them]`);
   const state = code > FSCK_CODES.repaired ? styled(STDOUT, 'red', WORDS[status]) : WORDS[status];

@@ -113,9 +113,14 @@ function contentLines(report: ImageInfo, mountWords: string[], isSnapshot: boole
       ? ' --partitions'
       : '';
   const mount = `sudo imgmount ${mountWords.map(shellQuote).join(' ')}${flag}`;
+  const files = `sudo imgmount files ${mountWords.with(1, '/mnt/guest').map(shellQuote).join(' ')}`;
   return [
     ...volumeLines(STDOUT, report['partition-table'], volumes),
-    ...commandLines(STDOUT, `To open ${guest?.what ?? 'it'}:`, [mount, ...(guest?.open ?? [])]),
+    ...(guest ? commandLines(STDOUT, "To see the guest's files:", [files]) : []),
+    ...commandLines(STDOUT, `To open ${guest ? `${guest.what} by hand` : 'it'}:`, [
+      mount,
+      ...(guest?.open ?? []),
+    ]),
     ...commandLines(STDOUT, 'When you are done:', [
       ...(guest?.close ?? []),
       `sudo imgmount unmount ${EXAMPLE_MOUNTPOINT}`,
