@@ -11,7 +11,7 @@ import { SegmentSet, type PlacedTable } from './segment-set.js';
 const MOST_UNACQUIRED = 10_000;
 
 export function check(file: HostFile, context: CheckContext, findings: Findings): void {
-  const set = new SegmentSet(file, readStart(file), { ...context, salvage: true, mayDefer: false });
+  const set = new SegmentSet(file, readStart(file), { ...context, salvage: true });
   new Examination(set, context, findings).run();
 }
 
@@ -30,6 +30,11 @@ class Examination {
     const { set, layer, findings, context } = this;
     const { from, to } = set.miscount ? { from: 0, to: Infinity } : set.gap;
     for (const problem of set.problems) this.report(problem, this.rangeOf(from, to));
+    if (set.endIsInDoubt) {
+      const cause =
+        'its last segment has no hash, so the place of the segments behind the damage is not certain';
+      findings.corruption(`${set.first.path}: ${cause}`, this.rangeOf(set.gap.to, Infinity));
+    }
     for (const { path, cause } of set.flaws) findings.corruption(`${path}: ${cause}`);
     const readable = set.placed.filter((placed) => this.hasSoundCopy(placed));
     if (context.structureOnly) return;

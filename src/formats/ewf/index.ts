@@ -49,12 +49,6 @@ export const ewf: Readable & Checkable = {
     const layer = new EwfLayer(set);
     const [flaw] = set.flaws;
     if (flaw) context.notice(`${flaw.path}: ${flaw.cause}.`, say`Run ${another('check')} on it.`);
-    if (!set.isWhollyPlaced && !set.start.media.setId && set.problems.length === 0) {
-      context.notice(
-        `${file.path}: its segments are read only when they are needed, and have no identifier that proves them to be of one image.`,
-        say`To verify them, run ${another('check')}.`,
-      );
-    }
     const lost = layer.unacquiredSectors;
     if (lost > 0) {
       context.notice(

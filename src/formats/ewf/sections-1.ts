@@ -222,6 +222,7 @@ export function walkSections1(walk: Walk): void {
     else if (type === 'table') {
       original = { at: start, table: readTable(walk, section, sectors) };
       if (original.table) segment.tables.push(original.table);
+      walk.progress(original.table?.place.count ?? 0);
     } else if (/^(header|xhash|error2)/.test(type) && ++texts > MOST_TEXTS)
       throw corrupt(reader.file, `it has more than ${MOST_TEXTS} texts and lists`);
     else if (readFacts(walk, section)) segment.flaws.add(`its ${type} section is damaged`);

@@ -143,12 +143,13 @@ function* sectionsOf(reader: SegmentReader): Generator<Extent & { type: number }
   throw corrupt(file, `it has more than ${MOST_SECTIONS} sections`);
 }
 
-function readTable({ reader, cache }: Walk, { start, end }: Extent): ChunkTable2 {
+function readTable({ reader, cache, progress }: Walk, { start, end }: Extent): ChunkTable2 {
   const { file } = reader;
   const { firstChunk = 0, count = Infinity } = reader.sealed(TABLE_HEADER, start) ?? {};
   const entriesOffset = start + alignUp(TABLE_HEADER.bytes, ALIGNMENT);
   if (count > MOST_ENTRIES || entriesOffset + count * ENTRY_2.bytes + ADLER32_BYTES > end)
     throw corrupt(file, `the table at byte ${start} is damaged`);
+  progress(count);
   const place = { file, cache, count, copies: [entriesOffset], isSealed: true };
   return new ChunkTable2(place, firstChunk);
 }

@@ -8,7 +8,7 @@ import { differenceFrom } from './media.js';
 import { firstNameFor, segmentName } from './names.js';
 import { readStart1, walkSections1 } from './sections-1.js';
 import { readStart2, walkSections2 } from './sections-2.js';
-import { SegmentReader, type Segment, type Start } from './segment.js';
+import { SegmentReader, type Segment, type Start, type Walk } from './segment.js';
 
 /** Reads the first sections of a first segment, and refuses any other file by name. */
 export function readStart(file: HostFile): Start {
@@ -46,7 +46,6 @@ export type Scan =
 
 /** Finds the files of one set by their numbers, which count from 1, and reads their sections. */
 export class SegmentFiles {
-  private readonly files = new Map<number, HostFile>();
   private readonly firstName: string;
 
   constructor(
@@ -55,7 +54,6 @@ export class SegmentFiles {
     private readonly context: OpenContext,
   ) {
     this.firstName = basename(first.path);
-    this.files.set(1, first);
   }
 
   nameOf(number: number): string | undefined {
@@ -63,16 +61,11 @@ export class SegmentFiles {
   }
 
   /** The highest number that is reached with at most `gap` missing files in a row. */
-  lastPresent(gap = 0): number {
+  lastPresent(gap: number): number {
     let last = 1;
     for (let number = 2, name; number <= last + gap + 1 && (name = this.nameOf(number)); number++)
       if (this.context.hasNeighbour(name)) last = number;
     return last;
-  }
-
-  /** Finds a file now, and opens it when it is first read. */
-  reserve(number: number): void {
-    this.open(number, true);
   }
 
   missing(number: number): ImgmountError {
@@ -95,16 +88,16 @@ export class SegmentFiles {
     );
   }
 
-  scan(number: number): Scan {
+  scan(number: number, progress: Walk['progress']): Scan {
     const { start } = this;
     let segment: Segment | undefined;
     let problem: ImgmountError | undefined;
     try {
-      const file = this.open(number, false);
+      const file = this.open(number);
       const reader = new SegmentReader(file);
       this.vetHeader(reader, number);
       segment = { file, tables: [], isLast: false, hashes: [], unacquired: [], flaws: new Set() };
-      const walk = { reader, segment, start, cache: this.context.tableCache };
+      const walk = { reader, segment, start, cache: this.context.tableCache, progress };
       (start.version === 1 ? walkSections1 : walkSections2)(walk);
     } catch (error) {
       if (!hasCode(error, 'corrupt', 'truncated', 'not-found')) throw error;
@@ -115,18 +108,16 @@ export class SegmentFiles {
     return difference ? { problem: this.foreign(segment.file, difference) } : { segment, problem };
   }
 
-  private open(number: number, deferred: boolean): HostFile {
+  private open(number: number): HostFile {
+    if (number === 1) return this.first;
     const name = this.nameOf(number);
-    let file = this.files.get(number);
     try {
-      if (!file && name !== undefined)
-        file = this.context.openPart(name, { hasHeader: hasSignature, readOnly: true, deferred });
+      if (name !== undefined)
+        return this.context.openPart(name, { hasHeader: hasSignature, readOnly: true });
     } catch (error) {
       if (!hasCode(error, 'not-found')) throw error;
     }
-    if (!file) throw this.missing(number);
-    this.files.set(number, file);
-    return file;
+    throw this.missing(number);
   }
 
   private vetHeader(reader: SegmentReader, number: number): void {

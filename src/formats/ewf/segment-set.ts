@@ -1,17 +1,14 @@
+import { basename } from 'node:path';
 import { USE_SALVAGE } from '../../advice.js';
 import { firstIndex } from '../../disk/sorted.js';
 import { corrupt, fileError, type ImgmountError } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
+import { duringLongWork } from '../../long-work.js';
 import type { OpenContext } from '../contract/format.js';
 import type { ChunkTable } from './chunk-table.js';
 import { SegmentFiles, type Scan } from './segment-files.js';
 import type { Segment, Start } from './segment.js';
 
-/** A set whose sections take more reads than this is not walked when it is opened. */
-const MOST_READS_AT_OPEN = 1024;
-const READS_PER_SEGMENT = 2;
-const READS_PER_TABLE = 3;
-const USUAL_TABLE_ENTRIES = 16_375;
 const MOST_TABLES = 2 ** 19;
 /** After damage, later segments are looked for past this many missing ones in a row. */
 const LONGEST_GAP = 100;
@@ -21,199 +18,156 @@ export interface PlacedTable {
   readonly table: ChunkTable;
 }
 
-/** One of the two walks, which come from the ends of the set and meet. */
-interface Side {
-  /** In the order in which they were met. */
-  readonly placed: PlacedTable[];
-  /** The chunk that lies between what is placed and what is not. */
-  edge: number;
-  nextNumber: number;
-  problem?: ImgmountError;
-}
+type Tabled = Pick<Segment, 'file' | 'tables'>;
 
-const chunksIn = ({ tables }: Segment): number =>
+const chunksIn = ({ tables }: Tabled): number =>
   tables.reduce((sum, { place }) => sum + place.count, 0);
+
+const endOf = ({ firstChunk, table }: PlacedTable): number => firstChunk + table.place.count;
 
 /**
  * Tells which table has a chunk. A table of E01 does not say where on the disk it belongs: that
- * follows from the counts of all tables before it, or of all after it. So segments are placed from
- * both ends, which also reaches what lies behind a missing one.
+ * follows from the counts of all tables before it, and only their sum can be verified. So every
+ * segment is walked before any chunk is read.
  */
 export class SegmentSet {
   /** What makes some of the disk unreadable, or puts it in doubt. */
   readonly problems: ImgmountError[] = [];
-  /** Damage that costs none of the disk, in the segments that were walked. */
+  /** Damage that costs none of the disk. */
   readonly flaws: { path: string; cause: string }[] = [];
+  /** In the order of the disk. */
+  readonly placed: PlacedTable[] = [];
+  /** The chunks that no table was found for. */
+  readonly gap: { from: number; to: number };
   /** The counts do not add up, so any chunk may be in the wrong place. */
   miscount: ImgmountError | undefined;
+  /** What lies behind the gap was counted back from an end that nothing confirms. */
+  endIsInDoubt = false;
   /** Undefined if it is lost. It has the hashes and the read errors. */
   last: Segment | undefined;
   private segmentCount = 0;
+  private tableCount = 0;
   private readonly files: SegmentFiles;
-  private readonly front: Side = { placed: [], edge: 0, nextNumber: 1 };
-  private readonly back: Side;
   private recent: PlacedTable | undefined;
 
   /** Throws the first problem, unless the context asks to salvage. */
   constructor(
     readonly first: HostFile,
     readonly start: Start,
-    private readonly context: OpenContext,
+    context: OpenContext,
   ) {
+    const { size, chunkBytes, neededChunks } = start.media;
     this.files = new SegmentFiles(first, start, context);
-    this.back = { placed: [], edge: start.media.neededChunks, nextNumber: 0 };
-    if (!context.mayDefer || !this.placeEndsOnly()) this.placeAll();
+    this.gap = { from: 0, to: neededChunks };
+    duringLongWork(`Reading the tables of ${basename(first.path)}`, size, (progress) => {
+      let foundBytes = 0;
+      const scanNext = (): Scan =>
+        this.scanNext((chunks) => progress(Math.min((foundBytes += chunks * chunkBytes), size)));
+      this.placeFromStart(scanNext);
+      if (this.last) this.verifyCount();
+      else if (context.salvage) this.placeBehindDamage(scanNext);
+    });
     const [problem] = this.problems;
     if (problem && !context.salvage) throw problem;
   }
 
   get laterNames(): string[] {
-    const count = Math.max(this.segmentCount - 1, 0);
-    return Array.from({ length: count }, (_, index) => this.files.nameOf(index + 2) ?? '');
-  }
-
-  get isWhollyPlaced(): boolean {
-    return this.front.edge >= this.back.edge;
-  }
-
-  /** In the order of the disk. */
-  get placed(): PlacedTable[] {
-    return [...this.front.placed, ...this.back.placed.toReversed()];
-  }
-
-  /** The chunks that no table was found for. */
-  get gap(): { from: number; to: number } {
-    return { from: this.front.edge, to: this.back.edge };
+    const length = this.segmentCount - 1;
+    return Array.from({ length }, (_, index) => this.files.nameOf(index + 2) ?? '');
   }
 
   tableOf(chunk: number): PlacedTable {
-    const { front, back, recent } = this;
+    const { placed, recent } = this;
     if (recent && chunk >= recent.firstChunk && chunk < endOf(recent)) return recent;
-    while (chunk >= front.edge && chunk < back.edge && !this.miscount) {
-      if (front.problem && back.problem) throw front.problem;
-      const isNearFront = chunk - front.edge < back.edge - chunk;
-      this.step(back.problem || (isNearFront && !front.problem) ? front : back);
-    }
-    const isPlaced = chunk < front.edge || chunk >= back.edge;
-    if (this.miscount && !(this.context.salvage && isPlaced)) throw this.miscount;
-    const { placed } = chunk < front.edge ? front : back;
-    const index = firstIndex(placed.length, (at) => {
-      const candidate = placed[at] as PlacedTable;
-      return placed === front.placed ? endOf(candidate) > chunk : candidate.firstChunk <= chunk;
-    });
-    return (this.recent = placed[index] as PlacedTable);
+    const found =
+      placed[firstIndex(placed.length, (at) => endOf(placed[at] as PlacedTable) > chunk)];
+    // The first problem is the one that made the gap.
+    if (!found || found.firstChunk > chunk) throw this.problems[0] as ImgmountError;
+    return (this.recent = found);
   }
 
-  /** Counting back from the end is sound only if the number of all chunks is beyond doubt. */
-  private get endIsKnown(): boolean {
-    return this.start.media.chunkCount === this.start.media.neededChunks;
+  /** Also notes what is wrong with the segment. */
+  private scanNext(progress: (chunks: number) => void): Scan {
+    let scan = this.files.scan(++this.segmentCount, progress);
+    const { segment } = scan;
+    if (segment && (this.tableCount += segment.tables.length) > MOST_TABLES) {
+      const cause = `with it, the image has more than ${MOST_TABLES} tables`;
+      scan = { problem: corrupt(segment.file, cause) };
+    }
+    if (scan.problem) this.problems.push(scan.problem);
+    else
+      for (const cause of scan.segment.flaws)
+        this.flaws.push({ path: scan.segment.file.path, cause });
+    return scan;
   }
 
-  /** Finds every file of a large set, and reads only the last. False if all must be walked. */
-  private placeEndsOnly(): boolean {
-    const { files, back } = this;
-    const count = files.lastPresent();
-    const tables = Math.max(count, this.start.media.neededChunks / USUAL_TABLE_ENTRIES);
-    const reads = count * READS_PER_SEGMENT + tables * READS_PER_TABLE;
-    if (count <= 2 || reads <= MOST_READS_AT_OPEN || !this.endIsKnown) return false;
-    const scan = files.scan(count);
-    // The file may be left over from another image, so only a full walk can tell what is wrong.
-    if (scan.problem) return false;
-    // The next file may have its name in another letter case, which the walk would find.
-    if (!scan.segment.isLast) {
-      const { problem } = files.scan(count + 1);
-      if (problem?.code === 'not-found') throw problem;
-      return false;
+  /** Up to the last segment or the first damage, which may lie inside a segment. */
+  private placeFromStart(scanNext: () => Scan): void {
+    while (!this.last && this.problems.length === 0) {
+      const { segment } = scanNext();
+      if (!segment) return;
+      const tables = this.tablesFrom(this.gap.from, segment);
+      for (const placed of tables) {
+        this.placed.push(placed);
+        this.gap.from = endOf(placed);
+      }
+      if (segment.isLast && this.problems.length === 0) this.last = segment;
     }
-    // Without a hash, the acquisition may have been stopped short of the stated end.
-    if (scan.segment.hashes.length === 0) return false;
-    for (let number = 2; number < count; number++) files.reserve(number);
-    this.segmentCount = back.nextNumber = count;
-    this.step(back, scan);
-    this.step(this.front);
-    return true;
   }
 
-  private placeAll(): void {
-    const { front, back } = this;
-    while (!this.last && !front.problem) this.step(front);
-    this.segmentCount = front.nextNumber - 1;
-    if (front.problem) {
-      if (this.context.salvage) this.placeBehindDamage();
-      back.problem ??= front.problem;
-      return;
-    }
+  private verifyCount(): void {
     const { neededChunks, chunkCount } = this.start.media;
-    const isRight =
-      front.edge === neededChunks || (front.edge === chunkCount && chunkCount > neededChunks);
-    if (!isRight) this.noteMiscount(`${front.edge} chunks, and its disk has ${neededChunks}`);
+    const found = this.gap.from;
+    if (found === neededChunks || (found === chunkCount && chunkCount > neededChunks)) return;
+    this.noteMiscount(`${found} chunks, and its disk has ${neededChunks}`);
   }
 
-  private placeBehindDamage(): void {
-    const { files, front, back } = this;
-    const highest = files.lastPresent(LONGEST_GAP);
-    const scans: Scan[] = [];
-    for (let number = front.nextNumber + 1; number <= highest; number++) {
-      const scan = files.scan(number);
-      scans.push(scan);
-      if (scan.problem) this.problems.push(scan.problem);
-      else if (scan.segment.isLast) break;
+  /** Places the sound segments that end the set, by counting back from the end of the disk. */
+  private placeBehindDamage(scanNext: () => Scan): void {
+    const highest = this.files.lastPresent(LONGEST_GAP);
+    let sound: Tabled[] = [];
+    while (!this.last && this.segmentCount < highest && this.tableCount <= MOST_TABLES) {
+      const { segment, problem } = scanNext();
+      if (problem) sound = [];
+      else if (segment.isLast) this.last = segment;
+      else sound.push({ file: segment.file, tables: segment.tables });
     }
-    const end = scans.at(-1);
-    this.segmentCount = back.nextNumber = front.nextNumber + scans.length;
-    if (!end || end.problem) return;
-    if (!end.segment.isLast) this.problems.push(files.missing(back.nextNumber + 1));
-    else if (this.endIsKnown)
-      for (let scan; (scan = scans.pop()) && !scan.problem && !back.problem;) this.step(back, scan);
-  }
-
-  /** Places the next segment of one side, or notes why that side goes no further. */
-  private step(side: Side, known?: Scan): void {
-    const { front } = this;
-    const { segment, problem } = known ?? this.files.scan(side.nextNumber);
-    if (segment && !problem && !this.fits(segment, side)) {
-      side.problem = this.noteMiscount('more or fewer chunks than its disk has');
-      return;
+    const { last, gap } = this;
+    if (!last && sound.length > 0) this.problems.push(this.files.missing(this.segmentCount + 1));
+    const { version, media } = this.start;
+    // The tables of Ex01 state their places, so a wrong count would show.
+    const isCountedBlind = version === 1;
+    if (!last || (isCountedBlind && media.chunkCount !== media.neededChunks)) return;
+    // Without a hash, the acquisition may have been stopped short of the stated end.
+    this.endIsInDoubt = isCountedBlind && last.hashes.length === 0;
+    const behind: PlacedTable[][] = [];
+    for (const segment of [...sound, last].reverse()) {
+      const firstChunk = gap.to - chunksIn(segment);
+      if (firstChunk < gap.from) return this.noteMiscount('more chunks than its disk has');
+      const tables = this.tablesFrom(firstChunk, segment);
+      if (tables.length < segment.tables.length) break;
+      behind.push(tables);
+      gap.to = firstChunk;
     }
-    // The tables before the damage in a segment count from its start, not from its end.
-    const usable = segment && (!problem || side === front) ? segment : undefined;
-    side.problem = (usable && this.place(side, usable)) ?? problem;
-    if (side.problem) this.problems.push(side.problem);
-    else if (segment) {
-      side.nextNumber += side === front ? 1 : -1;
-      if (segment.isLast) this.last = segment;
-      for (const cause of segment.flaws) this.flaws.push({ path: segment.file.path, cause });
+    for (const placed of behind.reverse().flat()) this.placed.push(placed);
+  }
+
+  /** Stops, and notes the problem, at a table that states another place. */
+  private tablesFrom(firstChunk: number, { file, tables }: Tabled): PlacedTable[] {
+    const placed: PlacedTable[] = [];
+    for (const table of tables) {
+      if ((table.statedFirst ?? firstChunk) !== firstChunk) {
+        const cause = `a table starts at chunk ${table.statedFirst}, not at ${firstChunk}`;
+        this.problems.push(corrupt(file, cause));
+        break;
+      }
+      placed.push({ firstChunk, table });
+      firstChunk += table.place.count;
     }
+    return placed;
   }
 
-  /** Whether the two walks can still meet at one chunk, with every segment placed. */
-  private fits(segment: Segment, side: Side): boolean {
-    const { front, back } = this;
-    if (back.nextNumber === 0) return true;
-    if (segment.isLast && side.nextNumber !== this.segmentCount) return false;
-    const left = back.edge - front.edge - chunksIn(segment);
-    if (front.nextNumber === back.nextNumber) return left === 0;
-    // All the tables of a damaged segment may have been placed.
-    return left > 0 || (left === 0 && front.problem !== undefined);
-  }
-
-  private place(side: Side, { file, tables }: Segment): ImgmountError | undefined {
-    const isFront = side === this.front;
-    if (this.front.placed.length + this.back.placed.length + tables.length > MOST_TABLES)
-      return corrupt(file, `with it, the image has more than ${MOST_TABLES} tables`);
-    for (const table of isFront ? tables : tables.toReversed()) {
-      const firstChunk = isFront ? side.edge : side.edge - table.place.count;
-      if ((table.statedFirst ?? firstChunk) !== firstChunk)
-        return corrupt(file, `a table starts at chunk ${table.statedFirst}, not at ${firstChunk}`);
-      const placed = { firstChunk, table };
-      side.placed.push(placed);
-      side.edge = isFront ? endOf(placed) : firstChunk;
-    }
-    return undefined;
-  }
-
-  private noteMiscount(finding: string): ImgmountError {
-    this.recent = undefined;
+  private noteMiscount(finding: string): void {
     this.miscount = fileError(
       'corrupt',
       this.first,
@@ -222,10 +176,5 @@ export class SegmentSet {
       USE_SALVAGE,
     );
     this.problems.push(this.miscount);
-    return this.miscount;
   }
-}
-
-function endOf({ firstChunk, table }: PlacedTable): number {
-  return firstChunk + table.place.count;
 }

@@ -45,6 +45,8 @@ export interface Walk {
   readonly segment: Segment;
   readonly start: Start;
   readonly cache: TableCache;
+  /** Takes the number of chunks in each table that is found. Throws if the user asks to stop. */
+  readonly progress: (chunks: number) => void;
 }
 
 export function cutOff(file: HostFile, what: string): ImgmountError {

@@ -1,12 +1,12 @@
 import * as fs from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { deflateSync } from 'node:zlib';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { readBytes } from '../../../src/disk/disk.js';
+import { watchLongWork } from '../../../src/long-work.js';
 import { checkImage } from '../../../src/tools/check.js';
 import { convertImage } from '../../../src/tools/convert.js';
 import { MiB, TiB } from '../../../src/units.js';
-import { hashRange } from '../../support/corpus.js';
 import { noticesOf, thrownBy, withImage } from '../../support/disks.js';
 import { filesUnder, memoryFolder } from '../../support/files.js';
 import { Random } from '../../support/random.js';
@@ -136,11 +136,6 @@ test('a renamed first segment opens only if it is the whole image', () => {
 describe('a set of 800 segments', () => {
   const content = new Random('many').bytes(800 * 8192);
   const shape = { chunkBytes: 8192, perTable: 1, tablesPerSegment: 1 };
-  const chunkOf = (disk, index) => readBytes(disk, index * 8192, 8192);
-  const expectChunk = (disk, index) =>
-    expect(chunkOf(disk, index).equals(content.subarray(index * 8192, (index + 1) * 8192))).toBe(
-      true,
-    );
 
   test('goes on with EAA and FAA, as libewf has it', () => {
     const path = buildE01(memoryFolder(), content, shape);
@@ -154,35 +149,77 @@ describe('a set of 800 segments', () => {
     }
   });
 
-  test('fails only in the part of a cut-off one, which it names', () => {
+  test('is refused for a cut-off one in its middle, which it names', () => {
     const path = buildE01(memoryFolder(), content, shape);
     fs.truncateSync(segmentOf(path, 'EAA'), 2000);
-    withImage(path, {}, (disk) => {
-      expect(thrownBy(() => chunkOf(disk, 99))).toMatchObject({
-        errno: 'EIO',
-        message: expect.stringContaining('disk.EAA: the segment is truncated'),
-      });
-      for (const index of [98, 100, 0, 799]) expectChunk(disk, index);
-    });
+    expect(refusalOf(path)).toContain('disk.EAA: the segment is truncated');
   });
 
-  test('fails everywhere once its chunks are found not to add up', async () => {
+  test.each([
+    [2, 801],
+    [0, 799],
+  ])('is refused if a foreign one of %i chunks would shift those behind it', (count, total) => {
     const anonymous = { ...shape, setId: Buffer.alloc(16) };
     const path = buildE01(memoryFolder(), content, anonymous);
-    const foreign = buildE01(memoryFolder(), content, { ...anonymous, perTable: 2 });
+    const tamper = (kind, bytes) => void (kind === 'table' && bytes.writeUInt32LE(count));
+    const foreign = buildE01(memoryFolder(), content, { ...anonymous, perTable: 2, tamper });
     fs.copyFileSync(segmentOf(foreign, 'E50'), segmentOf(path, 'E50'));
-    expect(noticesOf(path).notices).toContain('have no identifier');
-    withImage(path, {}, (disk) => {
-      expect(thrownBy(() => hashRange(disk)).message).toContain('more or fewer chunks');
-      expect(thrownBy(() => chunkOf(disk, 0)).message).toContain('more or fewer chunks');
-    });
-    await expect(convertImage(path, join(memoryFolder(), 'copy.raw'))).rejects.toThrow(
-      '801 chunks',
+    const readBehind = (disk) => readBytes(disk, 60 * 8192, 8192);
+    expect(thrownBy(() => withImage(path, {}, readBehind)).message).toContain(
+      `hold ${total} chunks, and its disk has 800`,
     );
   });
 });
 
-test('opening 2 TiB in 2048 segments reads two of them', () => {
+describe('a salvage lists as doubtful', () => {
+  async function salvageNotices(path) {
+    const notices = [];
+    const onNotice = (notice) => notices.push(notice);
+    await convertImage(path, join(memoryFolder(), 'copy.raw'), { salvage: true, onNotice });
+    return notices.join('\n');
+  }
+
+  test('what it counts back from the end of an acquisition that was stopped', async () => {
+    const stopped = NOISE.subarray(0, 24 * CHUNK);
+    const tamper = (kind, bytes) => {
+      if (kind !== 'volume') return;
+      bytes.writeUInt32LE(32, 4);
+      bytes.writeUInt32LE((32 * CHUNK) / 512, 16);
+    };
+    const path = buildE01(memoryFolder(), stopped, { hashes: [], tamper });
+    fs.rmSync(segmentOf(path, 'E02'));
+    expect(await salvageNotices(path)).toContain(
+      `${8 * CHUNK} bytes at offset ${24 * CHUNK}: copied, but may be wrong`,
+    );
+  });
+
+  test('all that it copies if the chunks do not add up', async () => {
+    const content = NOISE.subarray(0, 24 * CHUNK);
+    const path = buildE01(memoryFolder(), content);
+    const foreign = buildE01(memoryFolder(), content, { perTable: 3 });
+    fs.copyFileSync(segmentOf(foreign, 'E02'), segmentOf(path, 'E02'));
+    expect(await salvageNotices(path)).toContain(
+      `${22 * CHUNK} bytes at offset 0: copied, but may be wrong`,
+    );
+  });
+});
+
+test.each([buildE01, buildEx01])(
+  'a slow walk shows its progress inside a segment (%#)',
+  (build) => {
+    const path = build(memoryFolder(), NOISE.subarray(0, 8 * CHUNK));
+    const reports = [];
+    let now = 0;
+    const clock = vi.spyOn(performance, 'now').mockImplementation(() => (now += 1000));
+    watchLongWork({ progress: (...report) => reports.push(report), finished() {} });
+    onTestFinished(() => (watchLongWork(undefined), clock.mockRestore()));
+    noticesOf(path);
+    const label = `Reading the tables of ${basename(path)}`;
+    expect(reports).toEqual([4, 8].map((chunks) => [label, chunks * CHUNK, 8 * CHUNK]));
+  },
+);
+
+test('opening 2 TiB in 2048 segments takes few reads of each', () => {
   const chunkBytes = 16 * MiB;
   const marked = [0, 70_000, 2 ** 17 - 1];
   const filler = { isCompressed: true, stored: Buffer.alloc(1) };
@@ -198,8 +235,8 @@ test('opening 2 TiB in 2048 segments reads two of them', () => {
   const wrapIo = (io, file) =>
     overriding(io, { read: (...request) => reads.push(basename(file)) && io.read(...request) });
   withImage(path, { wrapIo, readOnly: true }, (disk) => {
-    expect(new Set(reads)).toEqual(new Set(['disk.E01', 'disk.GWY']));
-    expect(reads.length).toBeLessThan(20);
+    expect(new Set(reads).size).toBe(2048);
+    expect(reads.length).toBeLessThan(2048 + 20);
     for (const index of marked)
       expect(readBytes(disk, index * chunkBytes, 20).toString()).toMatch(`${index} ${index} `);
   });
