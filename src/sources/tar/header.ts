@@ -1,3 +1,4 @@
+import { isUtf8 } from 'node:buffer';
 import { padding, struct, u8, type Field } from '../../struct.js';
 
 export const RECORD_BYTES = 512;
@@ -7,6 +8,10 @@ export const TYPE = {
   longName: 'L',
   longLink: 'K',
   pax: 'x',
+  solarisPax: 'X',
+  globalPax: 'g',
+  /** The rest of a file that starts in an earlier volume. */
+  continued: 'M',
   sparse: 'S',
 } as const;
 
@@ -21,10 +26,17 @@ function readOnly<Value>(
   return { ...padding(bytes), read: (buffer, at) => read(buffer, at, at + bytes), write() {} };
 }
 
+/** The code page is not recorded. Latin-1 keeps names apart that are not UTF-8. */
+export function textIn(buffer: Buffer, start: number, end: number): string {
+  const text = buffer.toString('utf8', start, end);
+  const isRight = !text.includes('\ufffd') || isUtf8(buffer.subarray(start, end));
+  return isRight ? text : buffer.toString('latin1', start, end);
+}
+
 export function untilNul(buffer: Buffer, start = 0, limit = buffer.length): string {
   let end = start;
   while (end < limit && buffer[end] !== 0) end++;
-  return end === start ? '' : buffer.toString('utf8', start, end);
+  return end === start ? '' : textIn(buffer, start, end);
 }
 
 /** Octal text between spaces, or big-endian binary after a mark. NaN if it is neither. */
@@ -124,8 +136,8 @@ export function startsAsTar(head: Buffer): boolean {
   const header = HEADER.decode(head);
   return (
     header.magic === '' &&
-    /^\P{Cc}+$/u.test(header.name) &&
-    /^[0-7V]?$/.test(header.type) &&
+    /^[ -~\x80-\uffff]+$/.test(header.name) &&
+    /^[0-7MV]?$/.test(header.type) &&
     !Number.isNaN(header.mode + header.owner + header.group + header.size + header.modified)
   );
 }

@@ -1,5 +1,7 @@
+import { basename } from 'node:path';
 import { fileError, type ImgmountError } from '../../errors.js';
 import type { HostFile } from '../../host/host-file.js';
+import { duringLongWork } from '../../long-work.js';
 import { alignUp, formatSize, MiB } from '../../units.js';
 import { isAllZeros } from '../../zeros.js';
 import {
@@ -21,6 +23,8 @@ import { SPARSE_KEY_PREFIX, SparseMember, SparseMembers } from './sparse.js';
 const PLAIN_TYPES = ['', '0', '7'];
 /** Links, devices, folders and pipes: no data follows, whatever their size says. */
 const TYPES_WITHOUT_DATA = ['1', '2', '3', '4', '5', '6'];
+const NAME_TYPES: string[] = [TYPE.longName, TYPE.longLink];
+const EXTENSION_TYPES = [...NAME_TYPES, TYPE.pax, TYPE.solarisPax, TYPE.globalPax];
 
 /** Two for each chunk of a 32 TiB disk in chunks of 2 GiB. An XVA's blocks are not counted. */
 const MOST_HEADERS = 2 ** 15;
@@ -40,11 +44,15 @@ interface Overrides {
   linkpath?: string;
   size?: string;
   sparse?: SparseMember;
+  /** Its real name, if it is the rest of a file that starts in an earlier volume. */
+  continues?: string;
 }
 
 /** Reads every header, and little of the data. As when unpacking, the last of one name wins. */
 export function listTar(archive: HostFile): Listing {
-  return new TarWalk(archive).list();
+  return duringLongWork(`Listing ${basename(archive.path)}`, archive.size, (progress) =>
+    new TarWalk(archive).list(progress),
+  );
 }
 
 class TarWalk {
@@ -62,14 +70,20 @@ class TarWalk {
     this.sparseMembers = new SparseMembers(archive);
   }
 
-  list(): Listing {
-    let ended = false;
-    while (!ended && this.offset < this.archive.size) ended = !this.readMember();
+  list(progress: (done: number) => void): Listing {
+    const { size } = this.archive;
+    let isAtZeros = false;
+    while (!isAtZeros && this.offset < size) {
+      progress(this.offset);
+      isAtZeros = !this.readMember();
+    }
+    // The mark is two records of zeros. One alone, with data behind it, is a header that was wiped.
+    const ended = isAtZeros && isAllZeros(this.reader.bytesAt(this.offset, RECORD_BYTES));
     const series = new Map([...this.series].map(([name, found]) => [name, found.sorted()]));
     return { members: this.members, series, ended };
   }
 
-  /** With its extended headers. False at the mark of the end. */
+  /** With its extended headers. False at a record of zeros. */
   private readMember(): boolean {
     const overrides: Overrides = {};
     for (let extensions = 0; ; extensions++) {
@@ -78,7 +92,7 @@ class TarWalk {
       const header = headerIn(record);
       if (!header) throw this.badHeader();
       const { type } = header;
-      if (type !== TYPE.longName && type !== TYPE.longLink && type !== TYPE.pax) {
+      if (!EXTENSION_TYPES.includes(type)) {
         if (type === TYPE.sparse) this.readOldMap(header, record, overrides);
         this.takeMember(header, overrides);
         return true;
@@ -91,20 +105,21 @@ class TarWalk {
 
   private takeMember(header: Header, overrides: Overrides): void {
     const { members } = this;
-    const { sparse } = overrides;
-    const name = this.nameOf(sparse?.name ?? overrides.path ?? header.name);
+    const { sparse, continues } = overrides;
+    const name = this.nameOf(continues ?? sparse?.name ?? overrides.path ?? header.name);
     const data = this.nextData(name, this.sizeOf(header, overrides.size));
+    const isRest = continues !== undefined || header.type === TYPE.continued;
     // In v7, only its name tells a folder.
-    const isPlain = !sparse && PLAIN_TYPES.includes(header.type) && !name.endsWith('/');
+    const isPlain = !sparse && !isRest && PLAIN_TYPES.includes(header.type) && !name.endsWith('/');
     const block = XVA_BLOCK.exec(name);
     if (block) return this.takeBlock(block, isPlain ? data : undefined);
     this.countHeader();
-    const member =
-      header.type === TYPE.hardLink
-        ? members.get(this.nameOf(overrides.linkpath ?? header.linkName))
-        : isPlain
-          ? data
-          : sparse?.memberOf(name, data);
+    let member: Member | undefined;
+    if (isPlain) member = data;
+    else if (isRest) member = { ...data, encoding: 'in several volumes' };
+    else if (header.type === TYPE.hardLink)
+      member = members.get(this.nameOf(overrides.linkpath ?? header.linkName));
+    else member = sparse?.memberOf(name, data);
     if (member) members.set(name, member);
     else members.delete(name);
   }
@@ -144,12 +159,14 @@ class TarWalk {
       throw damaged(archive, `its extended headers exceed ${formatSize(MOST_EXTENSION_BYTES)}`);
     }
     const data = this.reader.bytesAt(hostOffset, length);
-    if (header.type !== TYPE.pax) {
+    if (NAME_TYPES.includes(header.type)) {
       overrides[header.type === TYPE.longName ? 'path' : 'linkpath'] = untilNul(data);
       return;
     }
     const isSound = readPaxRecords(data, (key, value) => {
-      if (key.startsWith(SPARSE_KEY_PREFIX)) {
+      if (header.type === TYPE.globalPax) {
+        if (key === 'GNU.volume.filename') overrides.continues = value;
+      } else if (key.startsWith(SPARSE_KEY_PREFIX)) {
         overrides.sparse ??= new SparseMember(this.sparseMembers);
         overrides.sparse.takePaxRecord(key.slice(SPARSE_KEY_PREFIX.length), value);
       } else if (key === 'path' || key === 'linkpath' || key === 'size') {

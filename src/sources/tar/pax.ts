@@ -1,3 +1,5 @@
+import { textIn } from './header.js';
+
 /** The longest start of a record: "LENGTH key=". */
 const LONGEST_START = 1040;
 export const NEWLINE = 0x0a;
@@ -15,7 +17,7 @@ export function readPaxRecords(data: Buffer, take: (key: string, value: string) 
       /^(\d{1,9}) ([^\n]+)=$/.exec(data.toString('latin1', at, valueStart)) ?? [];
     at += Number(digits);
     if (!key || at <= valueStart || data[at - 1] !== NEWLINE) return false;
-    take(key, data.toString('utf8', valueStart, at - 1));
+    take(key, textIn(data, valueStart, at - 1));
   }
   return true;
 }

@@ -1,12 +1,14 @@
 import * as fs from 'node:fs';
 import { dirname, join } from 'node:path';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { readBytes } from '../../../src/disk/disk.js';
 import { stretchesOf } from '../../../src/disk/stretches.js';
+import { watchLongWork } from '../../../src/long-work.js';
 import { KiB, MiB } from '../../../src/units.js';
 import { A, B, expectDisk, expectRefused, ova, readsToList } from '../../support/archives.js';
 import { thrownBy, withImage } from '../../support/disks.js';
 import { memoryFolder, patchFile } from '../../support/files.js';
+import { contentDespiteMisses } from '../../support/misses.js';
 import { qemuImg } from '../../support/qemu.js';
 import { Random } from '../../support/random.js';
 import { run } from '../../support/run.js';
@@ -83,6 +85,16 @@ describe('the blocks', () => {
     });
   });
 
+  test('one whose read is put off is not taken for damaged, or for verified', () => {
+    const random = new Random('put off');
+    const [first, second, last] = [1, 2, 3].map(() => random.bytes(64 * KiB));
+    const path = diskOf(256 * KiB, { 0: first, 1: second, 3: last });
+    const expected = joined(first, second, Buffer.alloc(64 * KiB), last);
+    expect(contentDespiteMisses(path).equals(expected)).toBe(true);
+    patchFile(path, fs.readFileSync(path).indexOf(second), Buffer.from([~second[0]]));
+    expect(thrownBy(() => contentDespiteMisses(path)).message).toContain('00000001 does not match');
+  });
+
   test('a bad first or last one hides no other', () => {
     const members = blockFiles('Ref:7', { 0: A, 1: B, 2: A });
     for (const index of [0, 4]) members[index][1] = ZEROS;
@@ -119,6 +131,18 @@ describe('the archive', () => {
       fs.truncateSync(path, size);
       expectRefused(path, 'truncated', 'the archive is truncated');
     }
+  });
+
+  test('a slow listing shows its progress', () => {
+    const path = three();
+    const reports = [];
+    let now = 0;
+    const clock = vi.spyOn(performance, 'now').mockImplementation(() => (now += 1000));
+    watchLongWork({ progress: (...report) => reports.push(report), finished() {} });
+    onTestFinished(() => (watchLongWork(undefined), clock.mockRestore()));
+    readsToList(path);
+    const { size } = fs.statSync(path);
+    expect(reports.at(-1)).toEqual(['Listing vm.xva', size - 1024, size]);
   });
 
   /** Unpacks it into `vm`, and packs the files again that `choose` names. */

@@ -6,6 +6,7 @@ import { GiB, KiB, MiB } from '../../../src/units.js';
 import { pack } from '../../machines/ovf/build.js';
 import { B, expectDisk, expectRefused, readsToList, sealHeader } from '../../support/archives.js';
 import { expectImage, withImage } from '../../support/disks.js';
+import { contentDespiteMisses } from '../../support/misses.js';
 import { run } from '../../support/run.js';
 import { scattered, SPARSE_FORMS, sparseTar } from './build.js';
 
@@ -65,6 +66,12 @@ describe.each(Object.keys(SPARSE_FORMS))('a sparse member (%s)', (form) => {
     expect(dataRangesOf(path, DISK)).toEqual(shape.ranges);
     expectImage(path, model, DISK);
     expectDisk(path, B, { disk: 'b.img' });
+  });
+
+  test('is read rightly although each read of the archive is first put off', () => {
+    const { path } = sparseTar(form, scattered(30));
+    const expected = fs.readFileSync(join(dirname(path), 'disk.raw'));
+    expect(contentDespiteMisses(path, DISK).equals(expected)).toBe(true);
   });
 
   test('keeps a long name', () => {

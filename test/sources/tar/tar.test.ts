@@ -7,7 +7,7 @@ import { pack } from '../../machines/ovf/build.js';
 import { buildFixed } from '../../formats/vhd/build.js';
 import { withImage } from '../../support/disks.js';
 import { memoryFolder, patchFile, peek, writeSparse } from '../../support/files.js';
-import { run } from '../../support/run.js';
+import { attempt, run } from '../../support/run.js';
 import {
   A,
   B,
@@ -113,6 +113,51 @@ describe('the archive', () => {
     const path = ova({ 'a.img': A, 'b.img': B });
     patchFile(path, 512 + A.length + 130, Buffer.from('1'));
     expectRefused(path, 'corrupt', `header at byte ${512 + A.length} is damaged`);
+  });
+
+  test('a header that was wiped is not taken for the end, which would bring back an older disk', () => {
+    const folder = memoryFolder();
+    const path = pack(folder, { 'a.img': A });
+    fs.writeFileSync(join(folder, 'a.img'), B);
+    run('tar', ['-rf', path, '-C', folder, 'a.img']);
+    patchFile(path, fs.readFileSync(path).indexOf(B) - 512, Buffer.alloc(512));
+    expect(attempt('tar', ['-tf', path]).stderr).toContain('lone zero block');
+    expectRefused(path, 'truncated', 'the mark of its end is missing');
+  });
+
+  test.each(['gnu', 'pax'])('names in an old code page stay distinct (%s)', (format) => {
+    const folder = memoryFolder();
+    for (const [name, content] of Object.entries({ 'd\xe4.img': A, 'd\xf6.img': B }))
+      fs.writeFileSync(Buffer.from(join(folder, name), 'latin1'), content);
+    run('sh', ['-c', 'cd "$1" && tar --format="$2" -cf both.tar *.img', 'sh', folder, format]);
+    const path = join(folder, 'both.tar');
+    expectRefused(path, 'invalid-argument', 'it holds 2 disks');
+    expectDisk(path, A, { disk: 'dä.img' });
+    expectDisk(path, B, { disk: 'dö.img' });
+  });
+
+  test.each(['gnu', 'pax'])('the rest of a disk in a later volume is no disk (%s)', (format) => {
+    const folder = memoryFolder();
+    fs.writeFileSync(join(folder, 'a.img'), Buffer.concat([A, A, A, A]));
+    fs.writeFileSync(join(folder, 'b.img'), B);
+    const [first, second] = ['1.tar', '2.tar'].map((name) => join(folder, name));
+    const volumes = ['-M', '-L', '30', '-f', first, '-f', second];
+    run('tar', ['-c', `--format=${format}`, ...volumes, '-C', folder, 'a.img', 'b.img']);
+    expectRefused(second, 'invalid-argument', 'it holds 2 disks: a.img, b.img');
+    expectRefused(second, 'unsupported', 'a.img is stored in several volumes', { disk: 'a.img' });
+    expectDisk(second, B, { disk: 'b.img' });
+  });
+
+  test("Solaris's extended header is read as a pax header", () => {
+    const path = ova({ [long]: A }, '--format=pax');
+    fs.writeFileSync(path, sealHeader(fs.readFileSync(path).fill('X', 156, 157)));
+    expect(run('bsdtar', ['-tf', path])).toMatch(/^(folder\/){16}d.+sk\.img\n$/);
+    expectDisk(path, A, { disk: long });
+    expectRefused(path, 'invalid-argument', long, { disk: 'other.img' });
+  });
+
+  test('a global header changes no member', () => {
+    expectDisk(ova({ 'a.img': A }, '--format=pax', '--pax-option=comment=backup'), A);
   });
 
   test('a tar without a disk is refused, and opens as raw on request', () => {
