@@ -1,14 +1,14 @@
 import * as fs from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { deflateSync } from 'node:zlib';
-import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import { readBytes } from '../../../src/disk/disk.js';
-import { watchLongWork } from '../../../src/long-work.js';
 import { checkImage } from '../../../src/tools/check.js';
 import { convertImage } from '../../../src/tools/convert.js';
 import { MiB, TiB } from '../../../src/units.js';
 import { noticesOf, thrownBy, withImage } from '../../support/disks.js';
 import { filesUnder, memoryFolder } from '../../support/files.js';
+import { progressOf } from '../../support/long-work.js';
 import { Random } from '../../support/random.js';
 import { run } from '../../support/run.js';
 import { overriding } from '../../support/wrapped-io.js';
@@ -208,16 +208,24 @@ test.each([buildE01, buildEx01])(
   'a slow walk shows its progress inside a segment (%#)',
   (build) => {
     const path = build(memoryFolder(), NOISE.subarray(0, 8 * CHUNK));
-    const reports = [];
-    let now = 0;
-    const clock = vi.spyOn(performance, 'now').mockImplementation(() => (now += 1000));
-    watchLongWork({ progress: (...report) => reports.push(report), finished() {} });
-    onTestFinished(() => (watchLongWork(undefined), clock.mockRestore()));
-    noticesOf(path);
+    const reports = progressOf(() => noticesOf(path));
     const label = `Reading the tables of ${basename(path)}`;
     expect(reports).toEqual([4, 8].map((chunks) => [label, chunks * CHUNK, 8 * CHUNK]));
   },
 );
+
+test('opening takes three small reads for each further table', () => {
+  const chunk = { isCompressed: true, stored: deflateSync(Buffer.alloc(512)) };
+  const [few, more] = [2, 12].map((tablesPerSegment) => {
+    const chunks = Array.from({ length: tablesPerSegment * 2000 }, () => chunk);
+    const shape = { chunks, chunkBytes: 512, perTable: 2000, tablesPerSegment };
+    const path = buildE01(memoryFolder(), Buffer.alloc(chunks.length * 512), shape);
+    let reads = 0;
+    const wrapIo = (io) => overriding(io, { read: (...range) => (reads++, io.read(...range)) });
+    return withImage(path, { wrapIo, readOnly: true }, () => reads);
+  });
+  expect(more - few).toBe(30);
+});
 
 test('opening 2 TiB in 2048 segments takes few reads of each', () => {
   const chunkBytes = 16 * MiB;

@@ -1,13 +1,13 @@
 import * as fs from 'node:fs';
 import { dirname, join } from 'node:path';
-import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import { readBytes } from '../../../src/disk/disk.js';
 import { stretchesOf } from '../../../src/disk/stretches.js';
-import { watchLongWork } from '../../../src/long-work.js';
 import { KiB, MiB } from '../../../src/units.js';
 import { A, B, expectDisk, expectRefused, ova, readsToList } from '../../support/archives.js';
 import { thrownBy, withImage } from '../../support/disks.js';
 import { memoryFolder, patchFile } from '../../support/files.js';
+import { progressOf } from '../../support/long-work.js';
 import { contentDespiteMisses } from '../../support/misses.js';
 import { qemuImg } from '../../support/qemu.js';
 import { Random } from '../../support/random.js';
@@ -135,12 +135,7 @@ describe('the archive', () => {
 
   test('a slow listing shows its progress', () => {
     const path = three();
-    const reports = [];
-    let now = 0;
-    const clock = vi.spyOn(performance, 'now').mockImplementation(() => (now += 1000));
-    watchLongWork({ progress: (...report) => reports.push(report), finished() {} });
-    onTestFinished(() => (watchLongWork(undefined), clock.mockRestore()));
-    readsToList(path);
+    const reports = progressOf(() => readsToList(path));
     const { size } = fs.statSync(path);
     expect(reports.at(-1)).toEqual(['Listing vm.xva', size - 1024, size]);
   });
