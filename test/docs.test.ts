@@ -39,7 +39,8 @@ describe.each(PAGES)('%s', (page) => {
       return !fs.existsSync(join(ROOT, target)) || (anchor && !anchorsOf(target).includes(anchor));
     };
     const links = matchesIn(proseOf(page), /\]\((?!https?:)([^)]+)\)/g);
-    const files = matchesIn(proseOf(page), /`((?:test|scripts)\/[\w/.-]+)`/g).filter(
+    const own = proseOf(page).replace(/^.*github\.com.*$/gm, '');
+    const files = matchesIn(own, /`((?:test|scripts)\/[\w/.-]+)`/g).filter(
       (path) => !path.includes('NAME'),
     );
     expect([

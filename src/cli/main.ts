@@ -90,7 +90,7 @@ async function dispatch(words: string[]): Promise<number | void> {
   const { argv, operands, rest, wantsHelp } = withLinksConcealed(
     parse(command, named ? others : words),
   );
-  watchLongWork(watcherShowing(terminalAsker().show));
+  watchLongWork(watcherShowing((line) => terminalAsker().show(line)));
   speakFor(command, argv);
   if (wantsHelp) return void print(await helpOn(command));
   const furtherHelp = await command.furtherHelp?.(argv, operands);
