@@ -4,6 +4,7 @@ import { spellPath } from '../formats/shared/qemu-names.js';
 import { onHost } from '../host/host-error.js';
 import { isAtOrUnder, realPathOf } from '../host/paths.js';
 import { isUrl } from '../links.js';
+import { refuseUrl } from '../sources/local/new-image.js';
 import type { Layers } from './chain.js';
 
 function whyQemuMisreads([parent, ...ancestors]: Layers): string | undefined {
@@ -21,6 +22,7 @@ function whyQemuMisreads([parent, ...ancestors]: Layers): string | undefined {
 
 /** How a child at `childPath` should record its chain: relatively if the parent lies near. */
 export function newParentLink(childPath: string, chain: Layers): NewParent {
+  refuseUrl(childPath);
   const [parent] = chain;
   const { realPath } = parent;
   const folder = onHost(childPath, 'create it', () => realPathOf(dirname(childPath)));

@@ -9,6 +9,7 @@ import type { HostFile } from '../../host/host-file.js';
 import { createHostFile, openHostFile, syncFolder, type IoWrapper } from '../../host/open-file.js';
 import { hostPath } from '../../host/paths.js';
 import { withPinned } from '../../host/pinned-path.js';
+import { isUrl } from '../../links.js';
 
 /**
  * The files of an image that is being made. They are built in a hidden folder beside their
@@ -29,6 +30,7 @@ export class NewImage {
     readonly path: string,
     private readonly options: { force?: boolean; wrapIo?: IoWrapper; mode?: number },
   ) {
+    refuseUrl(path);
     this.name = basename(path);
     this.folder = dirname(path);
     this.vetTarget(path);
@@ -123,4 +125,14 @@ export class NewImage {
     // Fails if something has it open as an image.
     withPinned(path, (pinned) => openHostFile(pinned, { writable: true, lock: 'take' })).close();
   }
+}
+
+export function refuseUrl(output: string): void {
+  if (isUrl(output))
+    throw fileError(
+      'invalid-argument',
+      output,
+      'imgmount does not write to servers.',
+      'Name a local file, and upload that.',
+    );
 }
