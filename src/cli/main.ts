@@ -8,7 +8,7 @@ import { hostPath, ifPresent, namesIn } from '../host/paths.js';
 import { shellQuote } from '../printable.js';
 import { closest } from '../suggest.js';
 import { COMMANDS, mount } from './commands/index.js';
-import { concealed, linksIn } from '../links.js';
+import { concealed, concealedWord, linksIn } from '../links.js';
 import { watcherShowing, watchLongWork } from '../long-work.js';
 import { terminalAsker } from './asker.js';
 import { currentFace, speakFor } from './face.js';
@@ -112,7 +112,7 @@ function withLinksConcealed(parsed: ReturnType<typeof parse>): ReturnType<typeof
     Array.isArray(value)
       ? value.map(conceal)
       : typeof value === 'string'
-        ? concealed(value)
+        ? concealedWord(value)
         : value;
   const argv = Object.fromEntries(
     Object.entries(parsed.argv).map(([name, value]) => [name, conceal(value)]),

@@ -5,8 +5,9 @@ import type { Transport } from '../sources/remote/fetching/transport.js';
 import type { Order, SharedMemory } from '../sources/remote/protocol.js';
 import { S3Transport } from '../sources/s3/transport.js';
 
-// AWS's packages warn of the versions of Node that they will drop.
-process.removeAllListeners('warning');
+// With DEBUG or NODE_DEBUG, packages trace whole requests, with their secrets. AWS's also warn of
+// the versions of Node that they will drop.
+process.stderr.write = () => true;
 
 let s3: Promise<Transport> | undefined;
 const fetcher = new Fetcher(
