@@ -1,6 +1,6 @@
 import type { IncomingMessage } from 'node:http';
 import { send, startOf } from '../remote/fetching/connections.js';
-import { FetchError, refusalError } from '../remote/fetching/failures.js';
+import { downloadFirst, FetchError, refusalError } from '../remote/fetching/failures.js';
 import type { RangeRequest, Transport } from '../remote/fetching/transport.js';
 import { urlOf } from '../remote/protocol.js';
 
@@ -39,21 +39,39 @@ async function follow(first: URL, request: RangeRequest): Promise<IncomingMessag
     const reply = await send({ url, headers, signal });
     const { statusCode: status = 0 } = reply;
     if (status === 200 || status === 206) {
+      refuseEncoded(reply, url);
       if (destinations.size === MOST_REMEMBERED) destinations.clear();
       if (redirects > 0) destinations.set(id, url);
       return reply;
     }
     const text = await startOf(reply);
-    if (status === 416 && !hasWorked) return undefined;
+    const hasBytes = /\/0*[1-9]/.test(reply.headers['content-range'] ?? '');
+    if (status === 416 && !hasWorked && !hasBytes) return undefined;
     if (!REDIRECTS.includes(status))
       throw refusalError({ status, headers: reply.headers, text }, hasWorked);
-    url = redirected(url, reply.headers.location, redirects);
+    // Node reads a header as Latin-1, and many servers leave the UTF-8 of a name unescaped.
+    const location = reply.headers.location?.replace(
+      /[\x80-\xff]/g,
+      (byte) => `%${byte.charCodeAt(0).toString(16).toUpperCase()}`,
+    );
+    url = redirected(url, location, redirects);
   }
+}
+
+/** A range counts the encoded bytes (RFC 9110, 14.1.2), which are the file's only if it is a gzip. */
+function refuseEncoded(reply: IncomingMessage, { pathname }: URL): void {
+  const encoding = reply.headers['content-encoding'] ?? '';
+  if (!/gzip|deflate|compress|br|zstd/i.test(encoding)) return;
+  if (/^(x-)?gzip$/i.test(encoding) && /\.t?gz$/i.test(pathname)) return;
+  reply.destroy();
+  throw downloadFirst('the server compresses it on the way, so it cannot be read in place.');
 }
 
 function redirected(from: URL, location: string | undefined, count: number): URL {
   const to =
-    location !== undefined && URL.canParse(location, from.href) ? new URL(location, from) : undefined;
+    location !== undefined && URL.canParse(location, from.href)
+      ? new URL(location, from)
+      : undefined;
   if (to && ['https:', from.protocol].includes(to.protocol) && count < MOST_REDIRECTS) return to;
   const cause =
     count === MOST_REDIRECTS

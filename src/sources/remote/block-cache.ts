@@ -1,13 +1,16 @@
+import { createHash } from 'node:crypto';
 import { waitingIfNeeded } from '../../at-hand.js';
 import { fileError, type ImgmountError } from '../../errors.js';
 import { FetchThread, THREAD_ENDED } from './fetch-thread.js';
 import {
   BLOCK_BYTES,
   LARGEST_FETCH,
+  sharedNow,
   SLOT,
   SLOT_COUNT,
   type Address,
   type Answer,
+  type FailedRun,
   type Failure,
   type Found,
   type Question,
@@ -30,14 +33,15 @@ export class BlockCache {
   private readonly slotsByKey = new Map<string, number>();
   private readonly keys = new Array<string | undefined>(SLOT_COUNT);
   private readonly wasUsed = new Uint8Array(SLOT_COUNT);
-  private readonly failures = new Map<number, { failure: Failure; heardAt: number }>();
+  private readonly failures = new Map<number, FailedRun>();
   private readonly answers = new Map<number, Answer>();
   private hand = 0;
 
   /** Looks an object up, which pins its version. */
   find(id: number, path: string, address: Address): RemoteObject {
     const { firstBlock, ...found } = this.ask(path, { kind: 'find', id, address }) as Found;
-    const object = { id, ...found };
+    const startHash = createHash('sha256').update(firstBlock).digest('hex');
+    const object = { id, ...found, startHash };
     const slot = this.claim(keyOf(object, 0));
     if (slot !== undefined) {
       this.thread.blocks.set(firstBlock, slot * BLOCK_BYTES);
@@ -136,22 +140,20 @@ export class BlockCache {
 
   private hear(answer: Answer): void {
     if ('id' in answer) this.answers.set(answer.id, answer);
-    else
-      for (const slot of answer.slots)
-        this.failures.set(slot, { failure: answer.failure, heardAt: performance.now() });
+    else for (const slot of answer.slots) this.failures.set(slot, answer);
   }
 
   /** The fetcher tells why before it marks a slot as failed. */
-  private failureOf(slot: number): { failure: Failure; heardAt: number } {
+  private failureOf(slot: number): FailedRun {
     this.thread.takeAnswers();
-    return this.failures.get(slot) ?? { failure: THREAD_ENDED, heardAt: 0 };
+    return this.failures.get(slot) ?? { slots: [slot], failure: THREAD_ENDED, failedAt: 0 };
   }
 
   private isKnown(key: string): boolean {
     const slot = this.slotsByKey.get(key);
     if (slot === undefined) return false;
     if (this.stateOf(slot) !== SLOT.failed) return true;
-    if (performance.now() - this.failureOf(slot).heardAt < FAILURE_MS) return true;
+    if (sharedNow() - this.failureOf(slot).failedAt < FAILURE_MS) return true;
     this.release(slot);
     return false;
   }

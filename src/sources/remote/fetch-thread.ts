@@ -18,8 +18,8 @@ import {
 } from './protocol.js';
 
 const NAP_MS = 250;
-/** A busy thread gives a sign of life each second. */
-const LONGEST_SILENCE_MS = 60_000;
+/** A busy thread gives a sign of life each second. A clock would also count a stop by Ctrl-Z. */
+const MOST_SILENT_NAPS = 240;
 
 export const THREAD_ENDED: Failure = {
   code: 'io',
@@ -41,7 +41,7 @@ export class FetchThread {
     this.port = port1;
     const workerData: SharedMemory = {
       words: this.words,
-      blocks: this.blocks.buffer as SharedArrayBuffer,
+      blocks: this.blocks.buffer,
       port: port2,
     };
     this.worker = new Worker(entryPoint('fetch-thread'), {
@@ -68,18 +68,19 @@ export class FetchThread {
   await(path: string, isDone: () => boolean): void {
     if (isDone() || this.hasEnded) return;
     if (!isWaitingAllowed()) {
-      const arrival = new Promise<void>((wake) => this.sleepers.push({ isDone, wake }));
-      this.wakeSleepers();
-      throw notAtHand(arrival);
+      // Only a message may wake a sleeper, as nothing else gives the event loop its turn.
+      Atomics.store(this.words, WORD.wantsWaking, 1);
+      if (isDone()) return;
+      throw notAtHand(new Promise<void>((wake) => this.sleepers.push({ isDone, wake })));
     }
     const startedAt = performance.now();
     duringLongWork(`Waiting for ${path}`, 0, (progress) => {
-      for (let heardAt = startedAt; !this.hasEnded;) {
+      for (let silentNaps = 0; !this.hasEnded;) {
         const changes = Atomics.load(this.words, WORD.changes);
         if (isDone()) return;
         const outcome = Atomics.wait(this.words, WORD.changes, changes, NAP_MS);
-        if (outcome !== 'timed-out') heardAt = performance.now();
-        else if (performance.now() - heardAt > LONGEST_SILENCE_MS) this.end();
+        if (outcome !== 'timed-out') silentNaps = 0;
+        else if (++silentNaps === MOST_SILENT_NAPS) this.end();
         if (performance.now() - startedAt > 4 * NAP_MS) progress(0);
       }
     });

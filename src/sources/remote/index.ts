@@ -6,8 +6,6 @@ import { blockCache, holdBlockCache } from './block-cache.js';
 import { urlOf, type Address, type RemoteObject } from './protocol.js';
 import { RemoteIo } from './remote-io.js';
 
-/** What all sources on a server share. */
-
 /** How one kind of server spells the segments of a path. */
 export interface Dialect {
   readonly canList: boolean;
@@ -71,7 +69,8 @@ class RemoteSource implements Source {
     return {
       bytes: size,
       modifiedNanoseconds: BigInt(Math.max(Date.parse(lastModified ?? '') || 0, 0)) * 1_000_000n,
-      tag: etag && hashOf(etag.replace(/^W\//, '')),
+      // An ETag tells only the versions of one object apart: nginx's is the size and the second.
+      tag: etag && hashOf(`${etag.replace(/^W\//, '')} ${this.object?.startHash}`),
       usedBytes: size,
       mode: isPublic ? 0o644 : 0o600,
       gid: process.getgid?.() ?? 0,
@@ -171,6 +170,8 @@ class RemoteFolder implements Place {
       if (name !== '..') segments.push(this.dialect.escape(name));
       else if (segments.pop() === undefined) return undefined;
     }
-    return { ...this.address, segments };
+    // On a shared server, another bucket or container has another owner, who must not get a token.
+    const [top = segments[0]] = this.address.segments;
+    return { ...this.address, segments, ...(segments[0] !== top && { query: undefined }) };
   }
 }

@@ -48,6 +48,8 @@ export interface RemoteObject {
   readonly id: number;
   readonly address: Address;
   readonly pin: Pin;
+  /** Of its first block. */
+  readonly startHash: string;
 }
 
 export interface Failure {
@@ -69,6 +71,13 @@ export interface BlockRun {
   readonly slots: readonly number[];
 }
 
+export interface FailedRun {
+  readonly slots: readonly number[];
+  readonly failure: Failure;
+  /** The reader may hear of it hours later, if these blocks were only read ahead. */
+  readonly failedAt: number;
+}
+
 export type Question = {
   readonly kind: 'find' | 'list';
   readonly id: number;
@@ -79,6 +88,9 @@ export type Order = Question | ({ readonly kind: 'fetch' } & BlockRun);
 export type Answer =
   | { readonly id: number; readonly result: Found | string[] }
   | { readonly id: number; readonly failure: Failure }
-  | { readonly slots: readonly number[]; readonly failure: Failure };
+  | FailedRun;
+
+/** Milliseconds, on a clock that both threads read alike. */
+export const sharedNow = (): number => Number(process.hrtime.bigint() / 1_000_000n);
 
 export const urlOf = ({ origin, segments }: Address): string => [origin, ...segments].join('/');

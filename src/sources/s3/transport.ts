@@ -1,5 +1,6 @@
 import type { IncomingHttpHeaders, IncomingMessage } from 'node:http';
 import type * as Aws from '@aws-sdk/client-s3';
+import { unlessAborted } from '../remote/fetching/attempts.js';
 import { send } from '../remote/fetching/connections.js';
 import { FetchError, refusalError } from '../remote/fetching/failures.js';
 import type { Transport } from '../remote/fetching/transport.js';
@@ -87,7 +88,8 @@ export class S3Transport implements Transport {
       new this.aws.GetObjectCommand({ Bucket, Key, Range: range, IfMatch: ifMatch });
     try {
       const { Body } = await this.inRegion(Bucket, (client) =>
-        client.send(command(), { abortSignal: signal }),
+        // The SDK does not heed the signal while it renews credentials.
+        unlessAborted(signal, client.send(command(), { abortSignal: signal })),
       );
       return Body as IncomingMessage;
     } catch (error) {
@@ -108,7 +110,10 @@ export class S3Transport implements Transport {
       ) {
         const input = { Bucket, Prefix, Delimiter: '/', ContinuationToken: token };
         const { Contents = [], NextContinuationToken } = await this.inRegion(Bucket, (client) =>
-          client.send(new this.aws.ListObjectsV2Command(input), { abortSignal }),
+          unlessAborted(
+            abortSignal,
+            client.send(new this.aws.ListObjectsV2Command(input), { abortSignal }),
+          ),
         );
         names.push(...Contents.flatMap((object) => object.Key?.slice(Prefix.length) || []));
         token = NextContinuationToken;

@@ -1,12 +1,14 @@
 import * as fs from 'node:fs';
 import { join } from 'node:path';
-import { describe, expect, test } from 'vitest';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { describe, expect, onTestFinished, test } from 'vitest';
 import { KiB, MiB } from '../../../src/units.js';
 import { put } from '../../formats/vmdk/images.js';
 import { tempFolder } from '../../support/files.js';
 import {
   CLIENT,
   clientInput,
+  IMGMOUNT,
   isMounted,
   isRunning,
   lacksRoot,
@@ -19,8 +21,10 @@ import {
 } from '../../support/mounts.js';
 import { qemuCheck, qemuImg } from '../../support/qemu.js';
 import { Random } from '../../support/random.js';
-import { run } from '../../support/run.js';
+import { attempt, run } from '../../support/run.js';
 import { faultyServer, fetched, freePort, imgmountWith } from './servers.js';
+
+const library = await import('../../../dist/index.js');
 
 const CONTENT = new Random('remote').bytes(8 * MiB + 512);
 const HASH = sha1(CONTENT);
@@ -74,6 +78,40 @@ describe('the right bytes come', () => {
     expect(fetched((await serving(fault)).address)).toBe(HASH);
   });
 
+  test('through a redirect to a name in unescaped UTF-8', async () => {
+    const location = Buffer.from('/ü.img').toString('latin1');
+    const server = await serving({ url: 'latest', status: 302, headers: { location } });
+    put(server.folder, 'ü.img', CONTENT);
+    expect(fetched(`${server.url}/latest`)).toBe(HASH);
+  });
+
+  test('after the process was stopped for longer than it waits for a server', async () => {
+    const server = await serving({ kind: 'silence', at, times: 1 });
+    const copy = join(tempFolder(), 'copy.raw');
+    const words = ['IMGMOUNT_NETWORK_TIMEOUT=1', IMGMOUNT, 'convert', server.address, copy];
+    const { child, exited, output } = start('env', words);
+    await until(() => server.covering().length > 0);
+    child.kill('SIGSTOP');
+    await sleep(3100);
+    child.kill('SIGCONT');
+    await exited;
+    expect(output.stderr).toBe('');
+    expect(sha1(fs.readFileSync(copy))).toBe(HASH);
+  });
+
+  test('where reading ahead failed some time ago', async () => {
+    const far = CONTENT.length + at;
+    const server = await serving({ status: 403, at: far });
+    fs.appendFileSync(server.path, CONTENT);
+    const disk = library.open(server.address);
+    onTestFinished(() => disk.close());
+    for (let offset = 0; offset < 8 * MiB; offset += 256 * KiB) disk.read(offset, 256 * KiB);
+    await until(() => server.requests().some(({ end }) => end >= far));
+    server.setFaults();
+    await sleep(2500);
+    expect(sha1(disk.read(far, KiB))).toBe(sha1(CONTENT.subarray(at, at + KiB)));
+  });
+
   test('through a redirect, which gets no credentials and is followed anew when it expires', async () => {
     const [front, store] = [await faultyServer(), await serving({ url: 'old', status: 403, at })];
     const to = (token, times) => ({
@@ -109,14 +147,22 @@ describe('an error comes, and says why,', () => {
       'more than',
     ],
     ['another ETag', { headers: { etag: '"other"' }, at }, 'was replaced'],
+    ['a compressed reply', { headers: { 'content-encoding': 'br' } }, 'compresses it'],
+    [
+      '416 for a file with bytes',
+      { status: 416, headers: { 'content-range': 'bytes */9' } },
+      '416',
+    ],
+    ['an archived object', { status: 403, body: '<Code>InvalidObjectState</Code>' }, 'Glacier'],
+    ['a wrong clock', { status: 403, body: '<Code>RequestTimeTooSkewed</Code>', at }, 'clock'],
     ['412', { status: 412, at }, 'was replaced'],
     ['404 later', { status: 404, at }, 'was removed'],
     ['404 at once', { status: 404 }, 'no such file'],
     ['403 at once', { status: 403 }, 'access is denied'],
     ['403 later', { status: 403, at }, 'has expired'],
     ['an expired link', { status: 403, body: EXPIRED }, 'has expired'],
-    ['503 for ever', { status: 503, at }, '503 (tried 8 times)'],
-    ['resets for ever', { kind: 'reset' }, 'breaks off (tried 8 times)'],
+    ['503 for ever', { status: 503, at }, '503 (tried '],
+    ['resets for ever', { kind: 'reset' }, 'breaks off (tried '],
     ['a server without ranges', { kind: 'whole' }, 'does not send ranges'],
     [
       'a redirect in a circle',
@@ -129,11 +175,33 @@ describe('an error comes, and says why,', () => {
       'no HTTP address',
     ],
   ])('for %s', async (_what, fault, words) => {
-    const { address } = await serving(fault);
+    const { address, covering } = await serving(fault);
     const error = fetched(`${address}?signature=SECRET`, IMPATIENT);
     expect(error).toMatch(/^imgmount: http:\S+disk\.img: [^\n]+\n$/);
     expect(error).toContain(words);
     expect(error).not.toContain('SECRET');
+    expect(covering().length).toBeLessThanOrEqual(8);
+  });
+
+  test('for another time behind the same weak ETag', async () => {
+    const dated = (day) => ({ 'last-modified': new Date(2020, 0, day).toUTCString() });
+    const { address } = await serving(
+      { kind: 'weak', headers: dated(2), at },
+      { kind: 'weak', headers: dated(1) },
+    );
+    expect(fetched(address)).toContain('was replaced');
+  });
+
+  test.each([
+    ['403 Forbidden', 'the proxy does not connect'],
+    ['407 Who', 'the proxy wants a password'],
+    ['206 Partial\r\nContent-Range: bytes 0-511/512', 'the proxy does not connect'],
+  ])('for a proxy that answers CONNECT with %j', async (status, words) => {
+    const { url } = await serving({
+      answer: `HTTP/1.1 ${status}\r\nContent-Length: 512\r\n\r\n${'x'.repeat(512)}`,
+    });
+    const env = { no_proxy: '', NO_PROXY: '', https_proxy: url };
+    expect(fetched(`${url.replace('http', 'https')}/disk.img`, env)).toContain(words);
   });
 
   test('for a server that stays silent, or is not there', async () => {
@@ -143,6 +211,95 @@ describe('an error comes, and says why,', () => {
       'connection is refused',
     );
   });
+});
+
+test('no trace of a package shows a secret', async () => {
+  const { url, address } = await serving();
+  const script = `const disk = (await import('./dist/index.js')).open(process.env.LINK);
+    console.log(disk.size); disk.close(); setTimeout(() => {}, 300);`;
+  const env = {
+    ...{ ...process.env, DEBUG: '*', NODE_DEBUG: 'http', LINK: `${address}?signature=SECRET` },
+    ...{ no_proxy: '', NO_PROXY: '', http_proxy: url.replace('//', '//me:SECRET@') },
+  };
+  const { stdout, stderr } = attempt(process.execPath, ['--input-type=module', '-e', script], {
+    env,
+  });
+  expect(stdout).toBe(`${CONTENT.length}\n`);
+  expect(stderr).not.toContain('SECRET');
+});
+
+test.each([
+  [['info', 's3://id:SEC/RET@bucket/key'], 'not like s3://BUCKET/KEY'],
+  [['info', 'one', 'http://me:SEC/RET@127.0.0.1:1/disk.img'], 'one word too many'],
+  [
+    ['create', 'x.qcow2', '1M', '-o', 'size=1M,backing_file=http://127.0.0.1:1/a,,b?SEC,,RET'],
+    '1/a,b',
+  ],
+  [
+    [
+      'convert',
+      'package.json',
+      'x.qcow2',
+      '--format',
+      'raw',
+      '-o',
+      'backing_file=http://127.0.0.1:1/a?SECRET',
+    ],
+    'is not valid',
+  ],
+])('the error for %j shows no secret', (words, cause) => {
+  const { stderr } = imgmountWith({}, ...words);
+  expect(stderr).toContain(cause);
+  expect(stderr).not.toMatch(/SEC|RET/);
+});
+
+test('a URL is refused as an output, with the way out', async () => {
+  const { path, url } = await serving();
+  for (const words of [
+    ['convert', path, `${url}/copy.qcow2`],
+    ['create', `${url}/new.qcow2`, '--backing', path],
+  ])
+    expect(imgmountWith({}, ...words).stderr).toContain('and upload that');
+  expect(() => library.open(path, { overlay: `${url}/fix.qcow2` })).toThrow('and upload that');
+});
+
+test('a link in a list of options reaches its server whole', async () => {
+  const server = await serving();
+  const child = join(tempFolder(), 'child.qcow2');
+  const { stderr } = imgmountWith({}, 'create', child, '-o', `backing_file=${server.address}?a,,b`);
+  expect([stderr, server.requests()[0].url]).toEqual(['', '/disk.img?a,b']);
+});
+
+test('a token is not offered to another bucket of the same server', async () => {
+  const server = await serving({ url: '^[^?]*$', status: 403 });
+  fs.mkdirSync(join(server.folder, 'mine/vm'), { recursive: true });
+  fs.mkdirSync(join(server.folder, 'theirs'));
+  const outcomes = ['mine', 'theirs'].map((bucket) => {
+    qemuImg('convert', '-O', 'qcow2', server.path, join(server.folder, bucket, `${bucket}.qcow2`));
+    const top = join(server.folder, 'mine/vm/top.qcow2');
+    qemuImg(
+      'create',
+      '-f',
+      'qcow2',
+      '-F',
+      'qcow2',
+      '-b',
+      bucket === 'mine' ? '../mine.qcow2' : '../../theirs/theirs.qcow2',
+      top,
+    );
+    return fetched(`${server.url}/mine/vm/top.qcow2?token`);
+  });
+  expect(outcomes).toEqual([HASH, expect.stringContaining('is missing')]);
+  expect(server.requests().filter(({ url }) => /^.theirs.*token/.test(url))).toEqual([]);
+});
+
+test('an overlay does not open on another object with the same ETag and size', async () => {
+  const { folder, url, address } = await serving({ headers: { etag: '"same"' } });
+  put(folder, 'other.img', Buffer.from(CONTENT).fill(1, 0, 512));
+  const child = join(tempFolder(), 'child.qcow2');
+  library.open(address, { overlay: child }).close();
+  expect(fetched(child, {}, '--backing', address)).toBe(HASH);
+  expect(fetched(child, {}, '--backing', `${url}/other.img`)).toContain('is not the image');
 });
 
 test('a server that tells no version is warned of', async () => {

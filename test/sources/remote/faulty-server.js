@@ -59,6 +59,8 @@ async function serve(request, reply) {
 
 const server = http.createServer(serve).on('connect', ({ url, headers }, socket) => {
   note({ method: 'CONNECT', url, headers });
+  const { answer } = faultFor(url, 0, 0);
+  if (answer) return socket.on('error', () => {}).end(answer);
   const target = connect(Number(url.split(':')[1]), '127.0.0.1', () => {
     socket.write('HTTP/1.1 200 OK\r\n\r\n');
     socket.pipe(target).pipe(socket);

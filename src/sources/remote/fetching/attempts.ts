@@ -13,12 +13,23 @@ const PATIENCE_MS = 3 * SILENCE_MS;
 /** A server that sends a byte now and then is silent too. */
 const SLOWEST_PROGRESS_MS = 8 * SILENCE_MS;
 const MOST_ATTEMPTS = 8;
+/** The time may have passed while this process was stopped, as by Ctrl-Z. */
+const LEAST_ATTEMPTS = 3;
 const FIRST_PAUSE_MS = SILENCE_MS / 150;
+
+/** For work that does not heed its signal at every step. */
+export function unlessAborted<Result>(signal: AbortSignal, work: Promise<Result>): Promise<Result> {
+  return new Promise((resolve, reject) => {
+    const giveUp = (): void => reject(signal.reason as Error);
+    signal.addEventListener('abort', giveUp);
+    void work.then(resolve, reject).finally(() => signal.removeEventListener('abort', giveUp));
+  });
+}
 
 export interface Attempt {
   readonly signal: AbortSignal;
   /** Call when any bytes have come. */
-  heard(): void;
+  readonly heard: () => void;
   /** Call when something has come that the next attempt need not ask for again. */
   progressed(): void;
 }
@@ -47,7 +58,8 @@ export async function withAttempts<Result>(
       if (error.retryAfterMs === undefined) throw error;
       const backOff = FIRST_PAUSE_MS * 2 ** failures * (0.5 + Math.random() / 2);
       const pause = Math.max(backOff, Math.min(error.retryAfterMs, SILENCE_MS));
-      if (++failures === MOST_ATTEMPTS || performance.now() + pause - progressAt > PATIENCE_MS) {
+      const isOverdue = performance.now() + pause - progressAt > PATIENCE_MS;
+      if (++failures >= (isOverdue ? LEAST_ATTEMPTS : MOST_ATTEMPTS)) {
         const cause = error.failure.cause.replace(/\.$/, ` (tried ${failures} times).`);
         throw new FetchError({ ...error.failure, cause });
       }

@@ -5,11 +5,13 @@ import {
   checkServerIdentity,
   createSecureContext,
   rootCertificates,
+  TLSSocket,
   type PeerCertificate,
   type SecureContext,
 } from 'node:tls';
 import { getProxyForUrl } from 'proxy-from-env';
-import { FetchError } from './failures.js';
+import { unlessAborted } from './attempts.js';
+import { FetchError, tunnelError } from './failures.js';
 
 /** Debian's, and Red Hat's. */
 const SYSTEM_BUNDLES = ['/etc/ssl/certs/ca-certificates.crt', '/etc/pki/tls/certs/ca-bundle.crt'];
@@ -65,7 +67,7 @@ export interface Request {
   readonly method?: string;
   readonly headers: http.OutgoingHttpHeaders;
   readonly body?: string | Uint8Array;
-  readonly signal: AbortSignal | undefined;
+  readonly signal: AbortSignal;
 }
 
 /** Sends one request on a connection that is kept alive, through the environment's proxy. */
@@ -91,14 +93,20 @@ export async function send({
       secureContext: (trusted ??= trustedAuthorities()),
     }),
   };
-  return new Promise((resolve, reject) => {
-    // A request that still waits for its proxy does not notice the signal.
-    request.signal?.addEventListener('abort', () => reject(request.signal?.reason as Error));
+  const answered = new Promise<http.IncomingMessage>((resolve, reject) => {
     (isSecure ? https : http)
-      .request(url.origin, options, (reply) => resolve(reply.on('error', () => undefined)))
+      .request(url.origin, options, (reply) => {
+        reply.on('error', () => undefined);
+        // A proxy's answer to CONNECT comes as if it were the server's, with no certificate behind it.
+        if (!isSecure || reply.socket instanceof TLSSocket) return resolve(reply);
+        reject(tunnelError(reply.statusCode ?? 0));
+        reply.destroy();
+      })
       .on('error', reject)
       .end(body);
   });
+  // A request that still waits for its proxy does not notice the signal.
+  return unlessAborted(request.signal, answered);
 }
 
 const LONGEST_TEXT = 4096;

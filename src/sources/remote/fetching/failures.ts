@@ -27,6 +27,28 @@ export const replaced = (): FetchError =>
 export const downloadFirst = (cause: string): FetchError =>
   new FetchError({ code: 'unsupported', cause, remedy: 'Download it, and open that file.' });
 
+const PROXY_PASSWORD: Failure = {
+  code: 'io',
+  cause: 'the proxy wants a password.',
+  remedy: 'Put it into https_proxy and http_proxy.',
+};
+
+export function tunnelError(status: number): FetchError {
+  if (status === 407) return new FetchError(PROXY_PASSWORD);
+  const cause = `the proxy does not connect to its server, and answers ${status}.`;
+  const remedy = 'Check https_proxy, or name the server in no_proxy.';
+  return new FetchError({ code: 'io', cause, remedy }, status >= 500 ? 0 : undefined);
+}
+
+/** S3 gives these the status of a denial, though the credentials are right. */
+const S3_CAUSES = new Map<string | undefined, [cause: string, remedy: string]>([
+  [
+    'InvalidObjectState',
+    ['it is in archive storage, such as Glacier', 'Restore it with "aws s3api restore-object".'],
+  ],
+  ['RequestTimeTooSkewed', ["this host's clock differs too much from the server's", 'Set it.']],
+]);
+
 export interface Refusal {
   readonly status: number;
   readonly headers: IncomingHttpHeaders;
@@ -50,6 +72,8 @@ export function refusalError({ status, headers, text }: Refusal, hasWorked: bool
     );
   }
   if (hasWorked && [412, 416].includes(status)) return replaced();
+  const [cause, remedy] = S3_CAUSES.get(name) ?? [];
+  if (cause) return new FetchError({ code: 'io', cause: `${cause}: ${answer}.`, remedy });
   const isDenied = [400, 401, 403, 410].includes(status);
   if (isDenied && (status === 410 || /expir/i.test(text) || (hasWorked && status !== 400)))
     return new FetchError({
@@ -67,12 +91,7 @@ export function refusalError({ status, headers, text }: Refusal, hasWorked: bool
             remedy: 'Check the URL.',
           },
     );
-  if (status === 407)
-    return new FetchError({
-      code: 'io',
-      cause: 'the proxy wants a password.',
-      remedy: 'Put it into https_proxy and http_proxy.',
-    });
+  if (status === 407) return new FetchError(PROXY_PASSWORD);
   return new FetchError({
     code: isDenied && !hasWorked ? 'permission' : 'io',
     cause: `${isDenied ? 'access is denied: ' : ''}${answer}.`,

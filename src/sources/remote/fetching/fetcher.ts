@@ -1,6 +1,7 @@
 import {
   BLOCK_BYTES,
   LARGEST_FETCH,
+  sharedNow,
   SLOT,
   WORD,
   type Address,
@@ -104,7 +105,11 @@ export class Fetcher {
       });
     } catch (error) {
       const failed = slots.slice(ready);
-      this.tell({ slots: failed, failure: fetchErrorOf(error, true).failure });
+      this.tell({
+        slots: failed,
+        failure: fetchErrorOf(error, true).failure,
+        failedAt: sharedNow(),
+      });
       for (const slot of failed) Atomics.store(this.memory.words, slot, SLOT.failed);
       this.announce();
     }

@@ -10,6 +10,9 @@ export interface Vetted {
   readonly length: number;
 }
 
+const isStrong = (etag: string | undefined): boolean =>
+  etag !== undefined && !etag.startsWith('W/');
+
 const badReply = (what: string): FetchError =>
   new FetchError({
     code: 'io',
@@ -28,9 +31,11 @@ export function vetted(reply: IncomingMessage, start: number, end: number, pinne
     if (Number.isNaN(size)) size = pinned?.size ?? NaN;
     if (!Number.isSafeInteger(size)) throw downloadFirst('the server does not tell its size.');
   }
+  // A weak ETag may stay the same when the bytes change (RFC 9110, 8.8.1).
   const hasChanged =
     pinned &&
-    (pinned.etag === undefined ? pinned.lastModified !== lastModified : pinned.etag !== etag);
+    ((pinned.etag !== undefined && pinned.etag !== etag) ||
+      (!isStrong(pinned.etag) && pinned.lastModified !== lastModified));
   if (hasChanged || (pinned && !Number.isNaN(size) && pinned.size !== size)) throw replaced();
   // A file that is no longer than the range may be sent whole.
   if (reply.statusCode !== 206 && !(start === 0 && size <= end))
