@@ -26,7 +26,9 @@ function unlocked(member: OpenVolume, context: VolumeContext): NewVolume {
     if (!cipher) acceptKeysOf(member.name, metadata, keys);
     const file = `${volume.name}.raw`;
     const disk = new UnlockedDisk(member.disk, file, layout, cipher);
-    const { readOnlyReason } = layout;
+    const readOnlyReason =
+      layout.readOnlyReason ??
+      (member.readOnlyReason && `${member.name} is read-only, as ${member.readOnlyReason}`);
     if (!readOnlyReason) return { ...volume, size, disk };
     return { ...volume, size, disk: new ReadOnlyDisk(disk, file, readOnlyReason), readOnlyReason };
   } catch (error) {

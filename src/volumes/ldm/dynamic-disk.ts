@@ -4,11 +4,18 @@ import type { ImgmountError } from '../../errors.js';
 import type { Partition } from '../partitions.js';
 import type { OpenVolume, Volume } from '../volume.js';
 import { readDatabase, type Database } from './database.js';
-import { GPT_METADATA_TYPE, readPrivateHeader, type PrivateHeader } from './private-header.js';
+import {
+  GPT_METADATA_TYPE,
+  overlap,
+  readPrivateHeader,
+  type PrivateHeader,
+} from './private-header.js';
 import { damaged, isSound, orFailure } from './problems.js';
 
 /** On MBR and on GPT. They only keep other programs away: the database says where volumes lie. */
 const DATA_TYPES = ['42', 'af9b60a0-1431-4f62-bc68-3311714a69ad'];
+/** NTFS on MBR, and basic data on GPT. */
+const WINDOWS_TYPES = ['07', 'ebd0a0a2-b9e5-4433-87c0-68b6b72699c7'];
 /** An image has several where it is a hypervisor's, with a guest's disk in each logical volume. */
 const MOST_IN_ONE_IMAGE = 64;
 
@@ -59,7 +66,13 @@ function read(whole: PartitionedDisk): DynamicDisk {
   return { whole, bytes, header, database, ownExtents };
 }
 
-/** Whether a partition is only there to show an extent, as Windows keeps one to start from. */
-export function isRetained({ offset, size }: Partition, disk: DynamicDisk): boolean {
-  return (disk.ownExtents.get(offset - disk.header.publicOffset) ?? 0) >= size;
+/**
+ * Whether a partition is only there to show an extent, as Windows keeps one to start from. Where
+ * damage hides the answer it counts as one, because it may be half of a mirror.
+ */
+export function mayBeRetained(partition: Partition, disk: DynamicDisk | ImgmountError): boolean {
+  if (!isSound(disk)) return WINDOWS_TYPES.includes(partition.type);
+  const { header, database, ownExtents } = disk;
+  if (!isSound(database) || database.isFlawed) return overlap(partition, header.usable);
+  return (ownExtents.get(partition.offset - header.publicOffset) ?? 0) >= partition.size;
 }

@@ -6,7 +6,7 @@ import type { OpenVolume, Volume } from '../volume.js';
 import {
   dynamicDiskOn,
   hasOwnType,
-  isRetained,
+  mayBeRetained,
   type DynamicDisk,
   type PartitionedDisk,
 } from './dynamic-disk.js';
@@ -37,7 +37,7 @@ export function memberFor(volume: OpenVolume): Member | undefined {
   // That table is an array's, and this disk may hold only some of its stripes.
   if (isRaidMember(whole.signature)) return undefined;
   const disk = dynamicDiskOn(whole);
-  const belongs = hasOwnType(partition) || (isSound(disk) && isRetained(partition, disk));
+  const belongs = hasOwnType(partition) || mayBeRetained(partition, disk);
   return belongs ? { volume, partition, whole, disk } : undefined;
 }
 
@@ -46,13 +46,14 @@ export function memberFor(volume: OpenVolume): Member | undefined {
  * own. `isAllOfVolume` means that a write to it is the same as one to a volume that may be written.
  */
 export function relabel({ volume, disk }: Member, isAllOfVolume: boolean): void {
-  const wouldMislead = volume.signature !== undefined && !isAllOfVolume;
+  const showsThrough = volume.signature;
   const header = isSound(disk) ? disk.header : undefined;
   volume.signature = {
     type: 'ldm_member',
     ...(header && { label: header.groupName, uuid: header.diskId }),
+    ...(showsThrough && { showsThrough }),
   };
-  if (!wouldMislead) return;
+  if (!showsThrough || isAllOfVolume) return;
   volume.disk = new ReadOnlyDisk(volume.disk, `${volume.name}.raw`, IS_A_PIECE);
   volume.readOnlyReason = IS_A_PIECE;
 }

@@ -1,6 +1,7 @@
 import { adviceOf } from '../../errors.js';
 import { ReadOnlyDisk } from '../shared/read-only.js';
 import type { NewVolume, VolumeContext } from '../volume.js';
+import { hasOwnType } from './dynamic-disk.js';
 import type { Entry, Group } from './group.js';
 import { extentsOf } from './layout.js';
 import { mappingOf } from './mapping.js';
@@ -62,7 +63,11 @@ export function volumeFor(
 /** Says so if the partition table gives some of a piece's bytes to something else. */
 function intruderOn(piece: Piece, holders: readonly Member[]): string | undefined {
   const { name, table } = piece.disk.whole;
-  const own = holders.filter(holdsData).map(({ partition }) => partition.number);
+  const own = holders
+    .filter(holdsData)
+    .map(({ partition }) => partition)
+    .filter((one) => hasOwnType(one) || (one.offset === piece.offset && one.size <= piece.size))
+    .map(({ number }) => number);
   const other = table.partitions.find((one) => overlap(one, piece) && !own.includes(one.number));
   return other && `partition ${other.number} of ${name} lies on some of its bytes`;
 }

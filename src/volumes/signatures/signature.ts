@@ -13,7 +13,7 @@ export interface Signature {
   readonly isDirty?: boolean;
   /** Signatures that exclude each other. Nothing tells which of them is in use. */
   readonly rivals?: readonly Signature[];
-  /** What the start of a RAID member looks like, if its metadata lies at the end. */
+  /** What the start of a member looks like, if its metadata lies elsewhere. */
   readonly showsThrough?: Signature;
 }
 

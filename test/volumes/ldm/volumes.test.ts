@@ -133,7 +133,7 @@ describe('the partitions', () => {
     expect(tree.named('V').signature.type).toBe('ReFS');
     for (const [index, member] of tree.named('V').members.entries()) {
       const signature = { type: 'ldm_member', label: GROUP_NAME, uuid: diskId(index) };
-      expect(member.signature).toEqual(signature);
+      expect(member.signature).toEqual({ ...signature, showsThrough: { type: 'ReFS' } });
       expectReadOnly(member, /a part of a dynamic volume/);
     }
   });
@@ -164,15 +164,19 @@ describe('the partitions', () => {
     },
   );
 
-  test('a volume that another partition overlaps is read-only', () => {
-    const group = simple();
-    group.disks[0].partition([
-      ['dynamic', 0, 64 * KiB],
-      ['basic', 64 * KiB, 64 * KiB],
-    ]);
-    expectContent(group);
-    expectReadOnly(group.open().named('V'), /partition 2 of disk lies on some of its bytes/);
-  });
+  test.for([false, true])(
+    'a volume that another partition overlaps is read-only (damage: %s)',
+    (isDamaged) => {
+      const group = pair();
+      if (isDamaged) group.disks[0].sector(group.disks[0].configOffset).fill(0);
+      group.disks[0].partition([
+        ['dynamic', 0, 64 * KiB],
+        ['basic', 64 * KiB, 64 * KiB],
+      ]);
+      expectContent(group);
+      expectReadOnly(group.open().named('V'), /partition 2 of disk lies on some of its bytes/);
+    },
+  );
 
   test('a volume need not lie in any partition of an MBR', () => {
     const group = pair();
