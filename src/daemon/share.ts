@@ -17,7 +17,10 @@ export function shownOf({ volumes }: VolumeTree, options: MountOptions): OpenVol
     partition !== undefined &&
     member !== undefined &&
     (member.members.length === 0 || isPartitionOfImage(member));
-  return volumes.filter(
+  const mirrored = options.partitions
+    ? volumes.flatMap(({ mirroredPartitions = [] }) => mirroredPartitions)
+    : [];
+  return [...volumes, ...mirrored].filter(
     (volume): volume is OpenVolume =>
       volume.disk !== undefined &&
       (volume.members.length === 0 ||

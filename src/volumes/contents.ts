@@ -1,7 +1,7 @@
 import type { Disk } from '../disk/disk.js';
 import { SECTOR } from '../units.js';
 import type { Partition, PartitionTable } from './partitions.js';
-import type { Signature } from './signatures/index.js';
+import { isRaidMember, type Signature } from './signatures/index.js';
 import { findVolumes, type VolumeTree } from './tree.js';
 import type { OpenVolume } from './volume.js';
 
@@ -16,7 +16,7 @@ export interface Contents {
 
 /** The partitions that lie directly on the first image. BSD partitions inside an MBR are among them. */
 export function ownPartitions({ volumes }: VolumeTree): (OpenVolume & { partition: Partition })[] {
-  return volumes.filter(
+  return [...volumes, ...(volumes[0]?.mirroredPartitions ?? [])].filter(
     (volume): volume is OpenVolume & { partition: Partition } =>
       volume.partition !== undefined && volume.members[0] === volumes[0],
   );
@@ -27,6 +27,11 @@ function unrivalled(signature: Signature | undefined): Signature | undefined {
   return signature?.rivals ? undefined : signature;
 }
 
+/** Like blkid, this names the filesystem at the start of a dynamic disk's partition. */
+function asProbed(signature: Signature | undefined): Signature | undefined {
+  return unrivalled(isRaidMember(signature) ? signature : (signature?.showsThrough ?? signature));
+}
+
 export function contentsOf(tree: VolumeTree): Contents {
   const { table, signature, disk } = tree.volumes[0] as OpenVolume;
   return {
@@ -34,7 +39,7 @@ export function contentsOf(tree: VolumeTree): Contents {
     sectorBytes: table?.sectorBytes ?? disk.sectorBytes ?? SECTOR,
     partitions: ownPartitions(tree).map(({ partition, signature: filesystem }) => ({
       ...partition,
-      filesystem: unrivalled(filesystem),
+      filesystem: asProbed(filesystem),
     })),
     filesystem: unrivalled(signature),
     warnings: tree.warnings,

@@ -39,6 +39,11 @@ export interface Volume extends NewVolume {
   readOnlyReason?: string;
   /** Set by the kind that finds one on it. */
   table?: Pick<PartitionTable, 'kind' | 'sectorBytes' | 'partitions'>;
+  /**
+   * On half of a mirror: the array's partitions as they show there, read-only. They are no part of
+   * the tree, where each filesystem would then stand twice.
+   */
+  mirroredPartitions?: readonly Volume[];
 }
 
 export type OpenVolume = Volume & { readonly disk: Disk };

@@ -1,8 +1,8 @@
 import { groupBy } from '../shared/group-by.js';
 import { attempt } from '../shared/problems.js';
-import { isRaidMember, typesIn } from '../signatures/index.js';
+import { isRaidMember, signatureOf, typesIn } from '../signatures/index.js';
 import { uuidOf } from '../signatures/text.js';
-import type { OpenVolume, VolumeContext, VolumeKind } from '../volume.js';
+import type { NewVolume, OpenVolume, VolumeContext, VolumeKind } from '../volume.js';
 import { arrayOf, isComplete, type Devices } from './array.js';
 import { memberOf, type Member } from './member.js';
 
@@ -20,7 +20,7 @@ export function mdBefore(tables: readonly VolumeKind[]): VolumeKind<Member> {
       // The partitions on a member that was not opened may be mere pieces.
       const isOnMember = volume.partition && isRaidMember(volume.members[0]?.signature);
       if (volume.signature?.type !== TYPE || isOnMember) return undefined;
-      const { signature, table } = asSeenBy(tables, volume, context);
+      const { signature, table, partitions } = asSeenBy(tables, volume, context);
       if (signature?.type !== TYPE) return undefined;
       const member = memberOf(volume, signature.uuid !== volume.signature.uuid);
       if (!member) return undefined;
@@ -31,6 +31,14 @@ export function mdBefore(tables: readonly VolumeKind[]): VolumeKind<Member> {
           'it is a RAID member, and also has a partition table, which is ignored as Linux ignores it. ' +
             'If the array no longer exists, remove its superblock with wipefs',
         );
+      if (member.level === 1 && member.data.offset === 0 && volume.members.length === 0) {
+        volume.table = table;
+        volume.mirroredPartitions = partitions.map((one) => ({
+          ...one,
+          members: [volume],
+          signature: one.disk && signatureOf(one.disk),
+        }));
+      }
       return member;
     },
 
@@ -52,15 +60,20 @@ export function mdBefore(tables: readonly VolumeKind[]): VolumeKind<Member> {
   };
 }
 
-/** A copy of the volume, with what the tables would say of it. */
+/** A copy of the volume, with what the tables would say and make of it. */
 function asSeenBy(
   tables: readonly VolumeKind[],
   volume: OpenVolume,
   context: VolumeContext,
-): OpenVolume {
+): OpenVolume & { readonly partitions: readonly NewVolume[] } {
   const copy = { ...volume };
-  for (const kind of tables) attempt(() => kind.recognise(copy, { ...context, warn() {} }));
-  return copy;
+  const silent = { ...context, warn() {} };
+  const partitions = tables.flatMap((kind) => {
+    const table = attempt(() => kind.recognise(copy, silent));
+    if (table === undefined || table instanceof Error) return [];
+    return kind.assemble([table], silent, true).volumes;
+  });
+  return { ...copy, partitions };
 }
 
 /** An image that is opened without the rest of its array passes for a plain disk, and is writable. */
