@@ -22,7 +22,7 @@ const VALUE_NAMES: Record<string, string> = {
 };
 
 export const PURPOSE = [
-  "imgmount shows a virtual machine's disk as the guest's files, or as one raw file.",
+  "imgmount shows a VM's disk as the guest's files, or as one raw file.",
   `IMAGE is a disk image: ${formatNames().join(', ')}.`,
   'It may also be a .vmx, .vbox or .ovf, an archive, a compressed file, or a URL.',
 ];
@@ -44,7 +44,7 @@ function spelling(name: string, { alias, requiresArg }: Options): string {
 export function optionRows({ options }: Command): [string, string][] {
   return Object.entries(options).map(([name, option]) => [
     spelling(name, option),
-    (option.describe ?? '') + (option.formats ? formatNames(option.formats).join(', ') : ''),
+    (option.formats ? formatNames(option.formats).join(' ') : '') + (option.describe ?? ''),
   ]);
 }
 

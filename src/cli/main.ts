@@ -101,7 +101,7 @@ async function dispatch(words: string[]): Promise<number | void> {
     const problem =
       operands.length < required.length
         ? `${required[operands.length]} is missing`
-        : `"${operands[command.operands.length]}" is one word too many`;
+        : `"${operands[command.operands.length]}" is one argument too many`;
     throw new ImgmountError('invalid-argument', `${problem}. Usage: ${usageOf(command)}`);
   }
   return command.run(argv, operands, rest);

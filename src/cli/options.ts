@@ -36,7 +36,7 @@ export const choice = <const Choice extends string>(describe: string, choices: C
 export const PROGRESS_HABIT = { p: 'Progress is shown by itself, on a terminal.' };
 
 export const OUTPUT_FORMAT = {
-  ...text('The format, else told by the name: '),
+  ...text('; else from the name'),
   formats: 'create' as const,
 };
 export const JSON_OPTION = { json: flag('Print JSON') };
@@ -47,7 +47,7 @@ export const FORCE_OPTION = { force: flag('Replace an existing file') };
 export const SALVAGE_OPTION = { salvage: flag('Go on past damage, and list the ranges in doubt') };
 export const SHRINK_OPTION = { shrink: flag('Allow a smaller size, which deletes data') };
 export const MACHINE_STATE_OPTION = {
-  'ignore-machine-state': flag('Write although the VM is suspended or seems to run'),
+  'ignore-machine-state': flag('Write although the VM is suspended or running'),
 };
 export const PARENT_WRITE_OPTION = {
   'allow-parent-write': flag('Write although a child image depends on it'),
@@ -64,13 +64,13 @@ export const GUEST_OPTIONS = {
 };
 
 export const TRUST_OPTIONS = {
-  'allow-path': list('Let the image use files under this folder'),
-  confine: flag("Follow no file outside the image's folder"),
+  'allow-path': list('Let the image use files under this path'),
+  confine: flag("Use no file outside the image's directory"),
 };
 
 /** How to find an image's chain. */
 export const CHAIN_OPTIONS = {
-  format: { ...text('The format, else probed: '), formats: 'open' as const },
+  format: { ...text(''), formats: 'open' as const },
   backing: list('Use this file as the parent; repeat for each level'),
   ...TRUST_OPTIONS,
   ...KEY_OPTION,
@@ -97,7 +97,7 @@ export const MOUNT_OPTIONS = {
   'read-only': { ...flag('Never write'), alias: 'r' },
   'read-write': flag('Fail instead of falling back to read-only'),
   partitions: flag('Also show part1.raw, part2.raw, ...'),
-  volumes: flag('Also show partitions, LVM and LUKS volumes'),
+  volumes: flag('Also show LVM, RAID and encrypted volumes'),
   ...GUEST_OPTIONS,
   overlay: text('Send writes to this qcow2 file, made if missing'),
   ephemeral: flag('Send writes to an overlay that is thrown away'),

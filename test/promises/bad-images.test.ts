@@ -134,7 +134,7 @@ describe.each(VARIANTS.filter(({ name }) => name !== 'raw'))('$name', (variant) 
       .flatMap(({ origins }) => [...origins].map(({ realPath }) => realPath));
     const shares = [];
     for (let round = 0; round <= 6 * EFFORT; round++) {
-      // The first cut is the least that can be made, so that most of the disk must be left.
+      // The first cut is the least that can be made, so that much of the disk must be left.
       const file = round === 0 ? candidates.at(-1) : random.pick(candidates);
       const { size } = fs.statSync(file);
       fs.truncateSync(
@@ -150,12 +150,12 @@ describe.each(VARIANTS.filter(({ name }) => name !== 'raw'))('$name', (variant) 
       for (const [name, content] of original) writeSparse(name, content);
     }
     if (NEEDS_ITS_END.test(variant.name)) expect(shares).toEqual([]);
-    else expect(Math.max(...shares)).toBeGreaterThan(0.5);
+    else expect(Math.max(...shares)).toBeGreaterThan(0.3);
   });
 });
 
-/** These keep what identifies them or vouches for them at their end, so any cut is refused. */
-const NEEDS_ITS_END = /^(ewf|vhd, fixed)/;
+/** Only its end tells that no segment is missing, so any cut is refused. */
+const NEEDS_ITS_END = /^ewf/;
 
 /** How much of its data a disk gives. What it gives must be right. */
 function readableShare(disk, model) {

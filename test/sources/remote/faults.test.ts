@@ -230,7 +230,7 @@ test('no trace of a package shows a secret', async () => {
 
 test.each([
   [['info', 's3://id:SEC/RET@bucket/key'], 'not like s3://BUCKET/KEY'],
-  [['info', 'one', 'http://me:SEC/RET@127.0.0.1:1/disk.img'], 'one word too many'],
+  [['info', 'one', 'http://me:SEC/RET@127.0.0.1:1/disk.img'], 'one argument too many'],
   [
     ['create', 'x.qcow2', '1M', '-o', 'size=1M,backing_file=http://127.0.0.1:1/a,,b?SEC,,RET'],
     '1/a,b',
