@@ -1,13 +1,11 @@
-import { dirname } from 'node:path';
-import { add, given, say, USE_BACKING } from '../advice.js';
+import { given, say, USE_BACKING } from '../advice.js';
 import type { Driver } from '../disk/driver.js';
 import { corrupt, fileError } from '../errors.js';
 import type { OpenContext } from '../formats/contract/format.js';
 import type { Layer } from '../formats/contract/layer.js';
 import { RAW } from '../formats/list.js';
-import type { Source } from '../sources/source.js';
 import { cannotWrite, ChainFiles } from './chain-files.js';
-import { entryFor } from './entry.js';
+import { entryFor, traitsOf } from './entry.js';
 import { identifyAtGlance, type ImageFile } from './image-file.js';
 import { Notices } from './notices.js';
 import type { ImageOptions } from './options.js';
@@ -42,42 +40,32 @@ export function openTop(
 ): { files: ChainFiles; top: ImageFile } {
   const notices = options.notices ?? new Notices(options);
   const entry = entryFor(path, { ...options, notices });
-  const { source, machine } = entry;
+  const { source, namedBy, ofMachine } = entry;
   const selection = {
     format: entry.format,
     disk: entry.disk,
     wantsAll: options.severalDisks === 'of-archives-too',
     isGivenParent: Boolean(options.backing?.length),
   };
-  const traits = {
-    named: !machine,
-    outside: machine?.isOutside ?? false,
-    writable: access !== 'read',
-  };
-  if (traits.writable && traits.outside)
-    throw fileError(
-      'read-only',
-      source,
-      `it lies outside the directory of ${machine?.settings.path}, and so is only read.`,
-      say`If you trust the machine, add ${add('allowPaths', dirname(source.realPath))}`,
-    );
+  const traits = traitsOf(entry, access !== 'read');
   // Asked before the lock too, so that an image that is only ever read can be shared.
   if (traits.writable) {
-    const glanced = { ...identifyAtGlance(source, selection), ...traits, entry: source };
+    const { path, realPath } = source;
     const image = {
-      ...glanced,
-      path: source.path,
-      realPath: source.realPath,
-      origins: new Set<Source>(),
+      ...identifyAtGlance(source, selection),
+      path,
+      realPath,
+      entry: source,
+      namedBy,
     };
     if (access === 'write') refuseIfReadOnly(image);
-    if (!options.ignoreMachineState) refuseIfInUse(image, machine?.settings);
+    if (!options.ignoreMachineState) refuseIfInUse(image);
   }
-  const files = new ChainFiles(machine?.settings ?? source, { ...options, notices });
+  const files = new ChainFiles(namedBy?.settings ?? source, { ...options, notices });
   return closingOnError(files, () => {
-    const top = { ...files.addImage(source, selection, traits), ofMachine: machine?.choice };
+    const top = { ...files.addImage(source, selection, traits), namedBy, ofMachine };
     if (access === 'write' || (access === 'repair' && !top.file.writable)) refuseIfReadOnly(top);
-    if (!machine && !isRaw(options.format))
+    if (!namedBy && !isRaw(options.format))
       for (const remark of remarksOn(top)) files.notice(remark);
     if (isRaw(options.format) && packingIn(sampleOf(top.file))?.compression)
       files.notice(

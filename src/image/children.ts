@@ -6,14 +6,14 @@ import { ifPresent } from '../host/paths.js';
 import type { ChainFiles } from './chain-files.js';
 import { isEmptyOverlay } from './empty-overlay.js';
 import type { ImageFile } from './image-file.js';
-import { descendantsOf, leavesAmong, ownerOf, type Neighbour } from './neighbours.js';
-import { inUseAmong } from './settings.js';
+import { leavesAmong, ownerOf, type Neighbour } from './neighbours.js';
+import { dependentsOf, inUseAmong } from './settings.js';
 
 const MOST_BRANCHES_NAMED = 5;
 
 /** Throws `read-only` if writing `image` would ruin a child other than the one at `except`. */
 export function refuseIfParent(image: ImageFile, except?: string): void {
-  const children = descendantsOf(image, except).filter((child) => !isEmptyOverlay(child));
+  const children = dependentsOf(image, except).filter((child) => !isEmptyOverlay(child));
   const snapshots = children.filter(({ description }) => !description.parent?.stamp);
   const base = whoseBase(image, snapshots);
   const reason = base
@@ -28,10 +28,15 @@ export function refuseIfParent(image: ImageFile, except?: string): void {
 /** Reading a base does no harm, but whoever picked it by mistake would work on old data. */
 export function noticeIfParent(files: ChainFiles, image: ImageFile): void {
   // A machine's settings know better than the files that are left lying about.
-  if (files.options.allowParentWrite || image.ofMachine) return;
-  const snapshots = descendantsOf(image).filter(({ description }) => !description.parent?.stamp);
+  if (files.options.allowParentWrite || (image.ofMachine && !hasRedoLog(image))) return;
+  const snapshots = dependentsOf(image).filter(({ description }) => !description.parent?.stamp);
   const base = whoseBase(image, snapshots);
   if (base) files.notice(`${image.path}: ${base.cause}.`);
+}
+
+/** VMware keeps the changes to an undoable or non-persistent disk there, and still names the base. */
+function hasRedoLog({ source: { path, places } }: ImageFile): boolean {
+  return places[0].names().some((name) => name.startsWith(`${basename(path)}.REDO`));
 }
 
 /** Names the snapshot that is in use. The newest file may be on a branch that the machine left. */

@@ -1,13 +1,15 @@
 import { posix } from 'node:path';
 import { add, given, say } from '../advice.js';
-import { fileError } from '../errors.js';
-import { machineKindOf, machinesIn } from '../machines/list.js';
+import { fileError, ImgmountError, withRemedies } from '../errors.js';
+import { ifPresent } from '../host/paths.js';
+import { settingsAmong, withinLimits, type SettingsFile } from '../machines/list.js';
 import type { Machine, MachineFile } from '../machines/machine.js';
 import { shellQuote } from '../printable.js';
 import { cutOff } from '../sources/archive.js';
 import { foldCase } from '../sources/names.js';
 import type { Container, Located, Source } from '../sources/source.js';
 import { descriptionOf, guessDisks, isNamedAsDisk, unlessUnreadable } from './disk-guess.js';
+import { wholeOf } from './pieces.js';
 
 /** Which of the disks of an archive or a machine is meant. */
 export interface DiskChoice {
@@ -57,7 +59,10 @@ export function chooseInArchive(container: Container, wish: Wish): Chosen {
   );
 }
 
-export function encryptedByVirtualBox(file: Pick<Located, 'path'>, settings?: Located): Error {
+export function encryptedByVirtualBox(
+  file: Pick<Located, 'path'>,
+  settings?: Pick<Located, 'path'>,
+): Error {
   return fileError(
     'unsupported',
     file,
@@ -67,8 +72,14 @@ export function encryptedByVirtualBox(file: Pick<Located, 'path'>, settings?: Lo
 }
 
 /** Throws unless the chosen disk is there, and can stand on its own or names its parent. */
-export function sourceOf({ file }: Chosen, owner: Pick<Located, 'path'>): Source {
+export function sourceOf(
+  { file }: Chosen,
+  owner: Pick<Located, 'path'>,
+  admit?: (source: Source) => void,
+): Source {
   const source = file.source();
+  admit?.(source);
+  if (file.isEncrypted) throw encryptedByVirtualBox(source, owner);
   if (!file.hasParent || descriptionOf(source)?.parent) return source;
   throw fileError(
     'unsupported',
@@ -82,13 +93,49 @@ const unique = (files: readonly MachineFile[]): MachineFile[] => [
   ...new Map(files.map((file) => [file.name, file])).values(),
 ];
 
+/** The disks of a live machine can be opened without its settings. */
+function orByName<Result>(read: () => Result): Result {
+  try {
+    return read();
+  } catch (error) {
+    if (!(error instanceof ImgmountError)) throw error;
+    throw withRemedies(
+      error,
+      say`To open one of the archive's images, name it with ${add('disk')}.`,
+    );
+  }
+}
+
+function machinesIn(container: Container, wanted: string | undefined): Machine[] {
+  const all = withinLimits(container, settingsAmong(container.files));
+  const read = ({ kind, name }: SettingsFile): Machine => kind.read(container, name);
+  const [first, ...others] = all;
+  if (!first || first.kind.isLive) {
+    if (wanted !== undefined) return unlessUnreadable(() => all.map(read)) ?? [];
+    return orByName(() => all.map(read)).map((machine) => ({
+      ...machine,
+      disks: machine.disks?.map((disk) => ({
+        ...disk,
+        source: () => orByName(() => disk.source()),
+      })),
+    }));
+  }
+  // An export may come with further settings for the same disks. Only other disks count.
+  const exported = read(first);
+  if (!exported.disks) return [exported];
+  const known = new Set(exported.disks.map(({ name }) => name));
+  const isNew = (disk: MachineFile): boolean =>
+    !known.has(disk.name) && ifPresent(() => disk.source()) !== undefined;
+  const further = others.flatMap((settings) => {
+    const machine = unlessUnreadable(() => read(settings));
+    const disks = machine?.disks?.filter(isNew) ?? [];
+    return machine && disks.length > 0 ? { ...machine, disks } : [];
+  });
+  return [exported, ...further];
+}
+
 function offerOf(container: Container, wanted: string | undefined): Offer {
-  const read = (): Machine[] => machinesIn(container, container.files);
-  // A disk that is named does not need the settings of a live machine, which may be damaged.
-  const needsSettings =
-    wanted === undefined ||
-    container.files.some((name) => machineKindOf(name) && !machineKindOf(name)?.isLive);
-  const machines = (needsSettings ? read() : unlessUnreadable(read)) ?? [];
+  const machines = machinesIn(container, wanted);
   if (machines.length === 0 && !container.isComplete)
     throw cutOff(container, 'the mark of its end is missing');
   if (machines.some(({ isEncrypted }) => isEncrypted)) throw encryptedByVirtualBox(container);
@@ -106,7 +153,12 @@ function offerOf(container: Container, wanted: string | undefined): Offer {
     ...others.map((name) => ({ name, source: () => container.at(name) })),
   ]);
   const isOneGuest = leaves.length === 1 || (!hasSnapshots && machines.length === 1);
-  return { disks, current: isOneGuest ? leaves : undefined };
+  // Settings name a disk exactly, but a guess may be the first of numbered pieces.
+  const whole = (file: MachineFile): MachineFile => ({
+    ...file,
+    source: () => wholeOf(file.source()),
+  });
+  return { disks: disks.map(whole), current: isOneGuest ? leaves.map(whole) : undefined };
 }
 
 function matchOf(disks: readonly MachineFile[], wanted: string): MachineFile | undefined {

@@ -63,6 +63,11 @@ function snapshotName({ base }: Image, nameOrId: string): string {
   return (isName ? undefined : snapshots.find(({ id }) => id === nameOrId)?.name) ?? nameOrId;
 }
 
+interface Wanted {
+  readonly address: string;
+  readonly disk?: string;
+}
+
 /**
  * Opens the further disks of the machine at `path`, and the images of `options.with`. Options that
  * describe one image are for the first alone.
@@ -72,14 +77,15 @@ export function openOtherImages(path: string, first: Image, options: ImageOption
     ...options,
     format: undefined,
     backing: undefined,
-    severalDisks: undefined,
+    severalDisks: 'of-archives-too' as const,
     // One disk's past and another's present would make a volume that never existed.
     snapshot: options.snapshot === undefined ? undefined : snapshotName(first, options.snapshot),
   };
-  const { further = [] } = first.base.ofMachine ?? first.base.choice ?? {};
-  const wanted = [
-    ...further.map((disk) => ({ address: path, disk })),
-    ...(options.with ?? []).map((address) => ({ address, disk: undefined })),
+  const furtherOf = (address: string, { base }: Image): Wanted[] =>
+    ((base.ofMachine ?? base.choice)?.further ?? []).map((disk) => ({ address, disk }));
+  const wanted: Wanted[] = [
+    ...furtherOf(path, first),
+    ...(options.with ?? []).map((address) => ({ address })),
   ];
   const images: Image[] = [];
   return closingOnError({ close: () => runAll(images.map((image) => () => image.close())) }, () => {
@@ -90,9 +96,12 @@ export function openOtherImages(path: string, first: Image, options: ImageOption
         const { identity } = entryFor(address, { ...common, disk, onNotice: undefined }).source;
         if ([first, ...images].some(({ base }) => base.source.identity === identity))
           throw givenTwice(disk ?? address);
-        images.push(openImage(address, { ...common, disk, overlay }));
+        const image = openImage(address, { ...common, disk, overlay });
+        images.push(image);
+        wanted.splice(index + 1, 0, ...furtherOf(address, image));
       } catch (error) {
-        if (disk === undefined || !(error instanceof ImgmountError)) throw error;
+        if (disk === undefined || address !== path || !(error instanceof ImgmountError))
+          throw error;
         throw withRemedies(error, say`To open one disk alone, use ${add('disk')}.`);
       }
     }

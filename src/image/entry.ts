@@ -1,16 +1,17 @@
-import { basename, dirname } from 'node:path';
+import { basename, dirname, join } from 'node:path';
+import { add, say } from '../advice.js';
 import { fileError, hasCode, withRemedies } from '../errors.js';
 import { FORMATS } from '../formats/list.js';
 import { ifPresent } from '../host/paths.js';
 import { machineKindOf } from '../machines/list.js';
-import type { MachineKind } from '../machines/machine.js';
+import type { Machine, MachineAt, MachineFile, MachineKind } from '../machines/machine.js';
 import { shellQuote } from '../printable.js';
 import { sourceAt } from '../sources/list.js';
 import { glance, type Source } from '../sources/source.js';
 import { chooseInMachine, sourceOf, type DiskChoice } from './disk-choice.js';
 import { Gate } from './gate.js';
-import { hasImageHeader } from './image-file.js';
-import { firstOfSeries, ownerOf } from './neighbours.js';
+import { hasImageHeader, type ImageFile } from './image-file.js';
+import { descendantsOf, firstOfSeries, neighbourAt, ownerOf } from './neighbours.js';
 import { Notices } from './notices.js';
 import type { ImageOptions } from './options.js';
 import { admitPiece, wholeOf } from './pieces.js';
@@ -24,12 +25,10 @@ export interface Entry {
   /** The disk to choose inside `source`. */
   readonly disk?: string;
   /** If a machine was named. */
-  readonly machine?: {
-    readonly settings: Source;
-    readonly choice: DiskChoice;
-    /** The disk lies outside its directory. */
-    readonly isOutside: boolean;
-  };
+  readonly namedBy?: MachineAt;
+  readonly ofMachine?: DiskChoice;
+  /** The disk lies outside that machine's directory. */
+  readonly isOutside?: boolean;
 }
 
 /** What to open for an address that the user gave: a machine, a bundle, or one part of an image. */
@@ -37,7 +36,7 @@ export function entryFor(address: string, options: ImageOptions): Entry {
   const { format: stated, disk } = options;
   const notices = options.notices ?? new Notices(options);
   const named = sourceAt(address);
-  const source = named.kind === 'folder' ? entryInFolder(named) : named;
+  const source = named.kind === 'folder' ? entryInFolder(named, options) : named;
   const gate = (): Gate => new Gate(dirname(source.realPath), options);
   const whole = options.onePiece
     ? source
@@ -46,10 +45,12 @@ export function entryFor(address: string, options: ImageOptions): Entry {
     notices.tell(
       `${address}: it is one of ${whole.pieces?.length} pieces, which are opened as one.`,
     );
-  if (isRaw(stated) || whole !== source) return { source: whole, format: stated, disk };
-  const sample = glance(source, sampleOf);
   const name = basename(source.path);
   const machineKind = machineKindOf(name);
+  // Whoever names a machine's directory never means the bytes of its settings.
+  const isAsItIs = isRaw(stated) && !(machineKind && named !== source);
+  if (isAsItIs || whole !== source) return { source: whole, format: stated, disk };
+  const sample = glance(source, sampleOf);
   if (machineKind && !packingIn(sample) && !signedFormat(sample))
     return diskOfMachine(source, machineKind, gate(), { ...options, notices });
   const kind = FORMATS.map((format) => format.partKind?.(name, sample)).find(Boolean);
@@ -59,12 +60,27 @@ export function entryFor(address: string, options: ImageOptions): Entry {
   return { source: owner.entry, format: stated, disk };
 }
 
+/** The user has named a machine's settings, and not its disk. Throws if that may not be written. */
+export function traitsOf(
+  { source, namedBy, isOutside = false }: Entry,
+  writable: boolean,
+): Pick<ImageFile, 'named' | 'outside' | 'writable'> {
+  if (writable && isOutside)
+    throw fileError(
+      'read-only',
+      source,
+      `it lies outside the directory of ${namedBy?.settings.path}, and so is only read.`,
+      say`If you trust the machine, add ${add('allowPaths', dirname(source.realPath))}`,
+    );
+  return { named: !namedBy, outside: isOutside, writable };
+}
+
 export function hasImageSignature(address: string): boolean {
   const sample = ifPresent(() => glance(sourceAt(address), sampleOf));
   return sample !== undefined && (packingIn(sample) ?? signedFormat(sample)) !== undefined;
 }
 
-function entryInFolder(folder: Source): Source {
+function entryInFolder(folder: Source, options: ImageOptions): Source {
   const inside = folder.inside ?? folder.places[0].folder(basename(folder.path));
   const bundle = FORMATS.flatMap(({ entryFile }) => entryFile ?? []).find((entry) =>
     inside.find(entry),
@@ -72,13 +88,26 @@ function entryInFolder(folder: Source): Source {
   const [name, ...others] = bundle ? [bundle] : inside.names().filter(machineKindOf);
   if (name === undefined)
     throw fileError('unknown-format', folder, 'it is a folder.', 'Name the disk image inside it.');
-  if (others.length === 0) return inside.at(name);
-  throw fileError(
-    'invalid-argument',
-    folder,
-    `it holds several machines: ${[name, ...others.slice(0, 20)].map(shellQuote).join(', ')}.`,
-    'Name one of them.',
-  );
+  if (others.length > 0)
+    throw fileError(
+      'invalid-argument',
+      folder,
+      `it holds several machines: ${[name, ...others.slice(0, 20)].map(shellQuote).join(', ')}.`,
+      'Name one of them.',
+    );
+  const target = inside.at(name);
+  if (!bundle && !inside.isRemote) {
+    // A link would make the directory of another machine count as the one that was named.
+    const realPath = join(folder.realPath, name);
+    const from = { path: target.path, realPath, source: target, named: false };
+    new Gate(folder.realPath, options).admit({
+      from,
+      role: 'part',
+      target,
+      hasHeader: () => false,
+    });
+  }
+  return target;
 }
 
 function diskOfMachine(
@@ -93,25 +122,54 @@ function diskOfMachine(
     wantsAll: options.severalDisks !== undefined,
   });
   const { file, choice, rest } = chosen;
+  const from = { path: settings.path, realPath: settings.realPath, source: settings, named: true };
+  let isOutside = false as boolean;
+  const admit = (target: Source): void => {
+    const hasHeader = (): boolean => !file.format && hasImageHeader(target, {});
+    isOutside = gate.admit({ from, role: 'disk', target, hasHeader }) === 'outside';
+    for (const piece of target.pieceSources?.slice(1) ?? []) admitPiece(gate, target, piece);
+    refuseWrongGuess(settings, machine, file);
+  };
   let source: Source;
   try {
-    source = sourceOf(chosen, settings);
+    source = sourceOf(chosen, settings, admit);
   } catch (error) {
     if (!hasCode(error, 'not-found')) throw error;
+    const [place] = settings.places;
     const isFree = (name: string): boolean =>
-      !choice.among.includes(name) && !ifPresent(() => ownerOf(settings.places[0].at(name)));
-    throw withRemedies(error, twinAdvice(settings.places[0], file.name, isFree));
+      !choice.among.includes(name) && !ifPresent(() => ownerOf(place.at(name)));
+    throw withRemedies(
+      error,
+      twinAdvice(place, file.name, isFree),
+      choice.further.length > 0 && say`To open another disk alone, use ${add('disk')}.`,
+    );
   }
-  const from = { path: settings.path, realPath: settings.realPath, source: settings, named: true };
-  const hasHeader = (): boolean => !file.format && hasImageHeader(source, {});
-  const admission = gate.admit({ from, role: 'disk', target: source, hasHeader });
-  for (const piece of source.pieceSources?.slice(1) ?? []) admitPiece(gate, source, piece);
+  if (isOutside)
+    options.notices.tell(
+      `${settings.path}: reading its disk ${source.realPath}, outside its directory.`,
+    );
   if (file.guessedFor !== undefined)
     options.notices.tell(`${settings.path}: using ${source.path} for its disk ${file.guessedFor}.`);
   return {
     source,
     format: file.format ?? options.format,
     disk: rest,
-    machine: { settings, choice, isOutside: admission === 'outside' },
+    namedBy: { settings, machine },
+    ofMachine: choice,
+    isOutside,
   };
+}
+
+/** ESXi reuses a name on each datastore, so the file of that name may be another disk's base. */
+function refuseWrongGuess(settings: Source, { disks = [] }: Machine, file: MachineFile): void {
+  const guess = file.guessedFor !== undefined && neighbourAt(() => file.source());
+  if (!guess || disks.length < 2) return;
+  const snapshots = new Set(descendantsOf(guess).map(({ realPath }) => realPath));
+  const other = disks.find((disk) => snapshots.has(ifPresent(() => disk.source().realPath) ?? ''));
+  if (other)
+    throw fileError(
+      'not-found',
+      settings,
+      `its disk ${file.guessedFor} is missing. The ${file.name} beside it is the base of ${other.name}.`,
+    );
 }

@@ -4,6 +4,7 @@ import type { Description } from '../formats/contract/description.js';
 import type { Format } from '../formats/contract/format.js';
 import { formatByExtension, RAW } from '../formats/list.js';
 import type { HostFile } from '../host/host-file.js';
+import type { MachineAt } from '../machines/machine.js';
 import { glance, type Located, type Source } from '../sources/source.js';
 import type { DiskChoice } from './disk-choice.js';
 import { chooseFormat, packingIn, sampleOf, signedFormat } from './probe.js';
@@ -34,6 +35,8 @@ export interface ImageFile extends Located, Identified {
   readonly outside: boolean;
   /** If what was named is a machine. */
   readonly ofMachine?: DiskChoice;
+  /** The machine that was named, if this is its disk or a parent of that. */
+  readonly namedBy?: MachineAt;
   readonly writable: boolean;
   /** What stores its own file, and each part opened so far. */
   readonly origins: Set<Source>;

@@ -15,7 +15,7 @@ export interface Neighbour extends Located {
   readonly description: Description;
 }
 
-type Described = Pick<Neighbour, 'path' | 'realPath' | 'entry' | 'description'>;
+export type Described = Pick<Neighbour, 'path' | 'realPath' | 'entry' | 'description'>;
 
 /** Bounds the work in a crowded folder. The likeliest names are looked at first. */
 const MOST_LOOKED_AT = 1000;
@@ -127,13 +127,17 @@ function isChild(child: Described, parent: Described): boolean {
   );
 }
 
-/** The images beside `image`, or in `Snapshots/`, that build on it: newest first, leaves before others. */
-export function descendantsOf(image: Described, except?: string): Neighbour[] {
+/** The images beside `image`, in `Snapshots/` or `elsewhere`, that build on it: newest first, leaves before others. */
+export function descendantsOf(
+  image: Described,
+  except?: string,
+  elsewhere: readonly Place[] = [],
+): Neighbour[] {
   // A remote image is never written, and its folder may hold a whole fleet.
   if (image.entry.places[0].isRemote) return [];
   const folders = image.entry.places.flatMap((place) => [place, place.folder('Snapshots')]);
   const remaining = new Set(
-    [...neighboursOf(image, folders, image.description.parts)].filter(
+    [...neighboursOf(image, [...folders, ...elsewhere], image.description.parts)].filter(
       ({ description, realPath }) => description.parent && realPath !== except,
     ),
   );

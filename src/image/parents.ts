@@ -1,16 +1,18 @@
 import { basename } from 'node:path';
-import { add, say, USE_BACKING } from '../advice.js';
-import { corrupt, fileError, hasCode, ImgmountError } from '../errors.js';
+import { add, advice, say, USE_BACKING } from '../advice.js';
+import { adviceOf, corrupt, errorWith, fileError, hasCode, ImgmountError } from '../errors.js';
 import type { Description, ParentLink } from '../formats/contract/description.js';
 import { RAW } from '../formats/list.js';
 import { concealed, isUrl, withoutSecrets } from '../links.js';
+import { machineKindOf } from '../machines/list.js';
 import { sourceAt } from '../sources/list.js';
 import { candidatesIn, lastComponent, lookedIn, type Candidate } from '../sources/names.js';
 import type { Source } from '../sources/source.js';
 import type { ChainFiles } from './chain-files.js';
-import { entryFor } from './entry.js';
+import { entryFor, traitsOf, type Entry } from './entry.js';
 import { hasImageHeader, identifyAtGlance, type ImageFile } from './image-file.js';
 import { neighbourAt, neighboursOf, parentPlaces } from './neighbours.js';
+import type { ImageOptions } from './options.js';
 import { admitPiece, coversOnly, wholeOf } from './pieces.js';
 import { settingsLinking } from './settings.js';
 import { stampIn } from './stamp.js';
@@ -85,6 +87,16 @@ function unproven(files: ChainFiles, child: ImageFile, parent: ImageFile): Image
   return parent;
 }
 
+/** `disk` is about the child, so it is no way to choose among the disks of a parent's machine. */
+function entryOfParent(address: string, options: ImageOptions): Entry {
+  try {
+    return entryFor(address, { ...options, disk: undefined, severalDisks: undefined });
+  } catch (error) {
+    if (!hasCode(error, 'invalid-argument')) throw error;
+    throw errorWith(error.code, advice(adviceOf(error).cause, "Name the parent's own file."));
+  }
+}
+
 class ParentSearch {
   constructor(
     private readonly files: ChainFiles,
@@ -95,13 +107,19 @@ class ParentSearch {
   ) {}
 
   openGiven(given: string): ImageFile {
-    const options = { ...this.files.options, disk: undefined, severalDisks: undefined };
-    const { link, child } = this;
-    const onePiece = isRaw(link.format) && coversOnly(child.description, sourceAt(given));
+    const { link, child, files, request } = this;
+    const named = sourceAt(given);
+    const isMachine = named.kind === 'folder' || machineKindOf(named.path) !== undefined;
     // The stated format is that of a descriptor, which a flat extent may have lost.
-    const format = /-flat\.vmdk$/i.test(given) && link.format === 'vmdk' ? undefined : link.format;
-    const entry = entryFor(given, { ...options, format, onePiece });
-    return this.open(entry.source, { named: true, outside: false }, entry.format);
+    const isBareExtent = /-flat\.vmdk$/i.test(given) && link.format === 'vmdk';
+    const entry = entryOfParent(given, {
+      ...files.options,
+      format: isMachine || isBareExtent ? undefined : link.format,
+      onePiece: isRaw(link.format) && coversOnly(child.description, named),
+    });
+    const format = entry.format ?? (isMachine ? link.format : undefined);
+    const parent = this.open(entry.source, traitsOf(entry, request.writable ?? false), format);
+    return { ...parent, namedBy: entry.namedBy ?? parent.namedBy };
   }
 
   /** The first candidate with the right id, or else the first that could be opened at all. */
@@ -228,7 +246,12 @@ class ParentSearch {
       );
     }
     const writable = this.request.writable ?? false;
-    return this.files.addImage(source, { ...this.selection, format }, { ...traits, writable });
+    const parent = this.files.addImage(
+      source,
+      { ...this.selection, format },
+      { ...traits, writable },
+    );
+    return { ...parent, namedBy: this.child.namedBy };
   }
 
   private missing(where: string): Error {
@@ -244,16 +267,11 @@ class ParentSearch {
   }
 
   private twinAdvice(): string | undefined {
-    const {
-      names: [name],
-      ids = [],
-    } = this.link;
+    const { names, ids = [] } = this.link;
+    const [name] = names;
     const { source } = this.child;
-    for (const {
-      path,
-      description: { id },
-    } of ids.length > 0 ? neighboursOf(source, source.places) : [])
-      if (id !== undefined && ids.includes(id)) return mayBeNow([basename(path)]);
+    for (const { path, description } of ids.length > 0 ? neighboursOf(source, source.places) : [])
+      if (ids.some((id) => id === description.id)) return mayBeNow([basename(path)]);
     const isFree = (twin: string): boolean => {
       const description = neighbourAt(() => source.places[0].at(twin))?.description;
       return twin !== basename(source.path) && (ids.length === 0 || description?.id === undefined);

@@ -1,8 +1,11 @@
-import { joined, piecesWith } from '../sources/pieces.js';
+import { basename } from 'node:path';
+import { ifPresent } from '../host/paths.js';
+import { joined, piecesWith, withoutPieceNumber } from '../sources/pieces.js';
 import { glance, type Source } from '../sources/source.js';
 import { alignUp, SECTOR } from '../units.js';
 import type { Gate, Reference } from './gate.js';
-import { packingIn, sampleOf, signedFormat } from './probe.js';
+import { sampleOf } from './probe.js';
+import { startsAsAWhole } from './whole-disk.js';
 
 /** The whole file that a numbered piece belongs to, or else the source itself. */
 export function wholeOf(source: Source, admit?: (first: Source, piece: Source) => void): Source {
@@ -20,17 +23,24 @@ export function admitPiece(gate: Gate, from: Source, piece: Source): void {
   gate.admit({ from: owner, role: 'part', target: piece, hasHeader: () => false });
 }
 
-/** Backups are numbered too. Unlike pieces, each of them starts with a signature. */
+/** Backups are numbered too. Unlike pieces, each of them starts as a whole disk does. */
 function isOneOfASeries(source: Source): boolean {
-  const isSigned = (one: Source): boolean => {
-    const sample = glance(one, sampleOf);
-    return (signedFormat({ ...sample, tail: Buffer.alloc(0) }) ?? packingIn(sample)) !== undefined;
-  };
-  if (source.kind !== 'file' || !isSigned(source)) return false;
-  const [, stem = '', digits = ''] = /([^/]*)\.(\d+)$/s.exec(source.path) ?? [];
+  const own = source.kind === 'file' && glance(source, sampleOf);
+  if (!own || !startsAsAWhole(own)) return false;
   const [place] = source.places;
-  const next = `${stem}.${String(Number(digits) + 1).padStart(digits.length, '0')}`;
-  return Number(digits) > 1 || !place.find(next) || isSigned(place.at(next));
+  const name = basename(source.path);
+  const [, stem = '', digits = ''] = /^(.*)\.(\d+)$/s.exec(name) ?? [];
+  const [before, after] = [-1, 1]
+    .map((step) => `${stem}.${String(Number(digits) + step).padStart(digits.length, '0')}`)
+    .map((other) => (place.find(other) ? other : undefined));
+  const otherName =
+    before ??
+    after ??
+    place.names().find((one) => one !== name && one !== stem && withoutPieceNumber(one) === stem);
+  const other = otherName !== undefined && ifPresent(() => glance(place.at(otherName), sampleOf));
+  if (!other || startsAsAWhole(other)) return true;
+  // A later piece may start with one of the guest's own archives, but then has the usual size.
+  return Number(digits) > 1 && other.size !== own.size;
 }
 
 /** Whether a child has room for no more than this one file. */

@@ -1,77 +1,129 @@
-import { basename, dirname } from 'node:path';
+import { dirname } from 'node:path';
 import { IGNORE_MACHINE_STATE, USE_OVERLAY } from '../advice.js';
 import { causeOf, fileError, ImgmountError } from '../errors.js';
+import { RAW } from '../formats/list.js';
 import { ifPresent } from '../host/paths.js';
-import { machineKindOf, MOST_MACHINES } from '../machines/list.js';
-import type { Machine, MachineFile } from '../machines/machine.js';
+import { settingsAmong, withinLimits } from '../machines/list.js';
+import type { Machine, MachineAt, MachineFile } from '../machines/machine.js';
 import type { Located, Place, Source } from '../sources/source.js';
 import { encryptedByVirtualBox } from './disk-choice.js';
 import type { ImageFile } from './image-file.js';
-import { descendantsOf, relativesOf, type Neighbour } from './neighbours.js';
+import {
+  descendantsOf,
+  neighbourAt,
+  ownerOf,
+  relativesOf,
+  type Described,
+  type Neighbour,
+} from './neighbours.js';
 
 /** What the settings beside an image tell of it. */
 
-interface Beside {
-  readonly settings: Located;
-  readonly machine: Machine;
+type Subject = Described & Pick<ImageFile, 'source' | 'format' | 'namedBy'>;
+
+/** The settings in one directory. */
+interface Survey {
+  readonly machines: MachineAt[];
+  /** Why some were not read. */
+  readonly problems: string[];
 }
 
-type Subject = Pick<ImageFile, 'path' | 'realPath' | 'source' | 'description'>;
+const MOST_LISTED_LOOKED_AT = 1000;
+const MOST_SNAPSHOT_FOLDERS = 16;
+/** VirtualBox names a snapshot so, whatever its directory is called. */
+const SNAPSHOT_PATH = /\/(snapshots\/[^/]+|\{[\da-f-]{36}\}\.\w+)$/i;
 
-const READ = new WeakMap<Place, (Beside | ImgmountError)[]>();
+function once<Key extends object, Value>(compute: (key: Key) => Value): (key: Key) => Value {
+  const known = new WeakMap<Key, Value>();
+  return (key) => {
+    if (!known.has(key)) known.set(key, compute(key));
+    return known.get(key) as Value;
+  };
+}
 
-function settingsIn(place: Place): (Beside | ImgmountError)[] {
-  const known = READ.get(place);
-  if (known) return known;
-  const names = place.names().filter((name) => machineKindOf(name)?.isLive);
-  const read = names.slice(0, MOST_MACHINES).flatMap((name) => {
+const surveyOf = once((place: Place): Survey => {
+  const all = settingsAmong(place.names()).filter(({ kind }) => kind.isLive);
+  const some = withinLimits(place, all);
+  const survey: Survey = { machines: [], problems: [] };
+  if (some.length < all.length)
+    survey.problems.push(`only ${some.length} of ${all.length} settings files are read.`);
+  for (const { kind, name } of some) {
+    const settings = ifPresent(() => place.at(name));
+    if (settings?.kind !== 'file') continue;
     try {
-      const settings = place.at(name);
-      const machine = settings.kind === 'file' && machineKindOf(name)?.read(place, name);
-      return machine ? { settings, machine } : [];
+      survey.machines.push({ settings, machine: kind.read(place, name) });
     } catch (error) {
-      if (error instanceof ImgmountError) return error;
-      throw error;
+      if (!(error instanceof ImgmountError)) throw error;
+      survey.problems.push(causeOf(error));
+      const activity = (): string | undefined => kind.activityBeside?.(settings);
+      survey.machines.push({ settings, machine: { disks: undefined, files: [], activity } });
     }
-  });
-  READ.set(place, read);
-  return read;
-}
+  }
+  return survey;
+});
 
-const ABOVE = new WeakMap<Source, Place>();
-
-function everythingBeside(source: Source): (Beside | ImgmountError)[] {
+const surveysBeside = once((source: Source): Survey[] => {
   if (source.kind !== 'file') return [];
-  if (!ABOVE.has(source) && basename(dirname(source.realPath)).toLowerCase() === 'snapshots')
-    ABOVE.set(source, (source.places.at(-1) as Place).folder('..'));
-  return [...source.places, ABOVE.get(source) ?? []].flat().flatMap(settingsIn);
+  const { places, realPath } = source;
+  const above = SNAPSHOT_PATH.test(realPath) ? [(places.at(-1) as Place).folder('..')] : [];
+  return [...places, ...above].map(surveyOf);
+});
+
+function machinesOf({ source, namedBy }: Subject): MachineAt[] {
+  const beside = surveysBeside(source).flatMap(({ machines }) => machines);
+  // An export has no state.
+  return namedBy?.machine.activity ? [namedBy, ...beside] : beside;
 }
 
-const machinesBeside = (source: Source): Beside[] =>
-  everythingBeside(source).filter((one): one is Beside => !(one instanceof ImgmountError));
+const sourceIfPresent = once((file: MachineFile) => ifPresent(() => file.source()));
 
-const realPathOf = (file: MachineFile): string | undefined =>
-  ifPresent(() => file.source().realPath);
+/** The real paths of its disks, with `undefined` for those that are missing or not known. */
+const attachedTo = once(
+  ({ disks }: Machine) =>
+    new Set(disks?.map((disk) => sourceIfPresent(disk)?.realPath) ?? [undefined]),
+);
 
-function attaches({ machine }: Beside, { realPath }: Located): boolean {
-  return machine.disks?.some((disk) => realPathOf(disk) === realPath) ?? false;
-}
-
-/** Of some images, the one that a machine beside `image` runs on. */
+/** Of some images, the one that a machine of `image` runs on. */
 export function inUseAmong<Image extends Located>(
   image: Subject,
   images: readonly Image[],
 ): Image | undefined {
-  const machines = machinesBeside(image.source);
-  return images.find((one) => machines.some((beside) => attaches(beside, one)));
+  const machines = machinesOf(image);
+  return images.find((one) =>
+    machines.some(({ machine }) => attachedTo(machine).has(one.realPath)),
+  );
+}
+
+/** The directories, other than the usual ones, in which its machines keep snapshots. */
+function snapshotFoldersOf(image: Subject): Place[] {
+  const own = dirname(image.source.realPath);
+  const seen = new Set([own, `${own}/Snapshots`]);
+  const listed = machinesOf(image).flatMap(
+    ({ machine }) => machine.media?.map(({ file }) => file).concat(machine.files) ?? machine.files,
+  );
+  const folders: Place[] = [];
+  for (const source of listed.slice(0, MOST_LISTED_LOOKED_AT).map(sourceIfPresent)) {
+    if (!source || seen.has(dirname(source.realPath))) continue;
+    if (!neighbourAt(() => source)?.description.parent) continue;
+    seen.add(dirname(source.realPath));
+    folders.push(source.places.at(-1) as Place);
+  }
+  return folders.slice(0, MOST_SNAPSHOT_FOLDERS);
+}
+
+/** As `descendantsOf`, with the snapshots that only its machine's settings lead to. */
+export function dependentsOf(image: Subject, except?: string): Neighbour[] {
+  const [{ isSealed, isRemote }] = image.source.places;
+  return descendantsOf(image, except, isSealed || isRemote ? [] : snapshotFoldersOf(image));
 }
 
 export function refuseIfEncrypted(image: Subject): void {
   const { source, description } = image;
-  for (const { settings, machine } of machinesBeside(source)) {
+  for (const { settings, machine } of machinesOf(image)) {
     const isListed = machine.media?.some(
-      ({ uuid, file, isEncrypted }) =>
-        isEncrypted && (uuid === description.uuid || realPathOf(file) === source.realPath),
+      ({ uuid, file }) =>
+        file.isEncrypted &&
+        (uuid === description.uuid || sourceIfPresent(file)?.realPath === source.realPath),
     );
     if (isListed || (machine.isEncrypted && description.uuid !== undefined))
       throw encryptedByVirtualBox(image, settings);
@@ -80,31 +132,38 @@ export function refuseIfEncrypted(image: Subject): void {
 
 /** The settings that list one image as the child of another. */
 export function settingsLinking(child: Subject, parent: Subject): Located | undefined {
-  const { uuid } = child.description;
-  const lists = ({ machine }: Beside): boolean | undefined =>
+  const lists = ({ machine }: MachineAt): boolean | undefined =>
     machine.media?.some(
-      (medium) =>
-        medium.uuid === uuid &&
-        medium.parentUuid !== undefined &&
-        medium.parentUuid === parent.description.uuid,
+      ({ uuid, parentUuid }) =>
+        uuid === child.description.uuid &&
+        parentUuid !== undefined &&
+        parentUuid === parent.description.uuid,
     );
-  return [child, parent].flatMap(({ source }) => machinesBeside(source)).find(lists)?.settings;
+  return [child, parent].flatMap(machinesOf).find(lists)?.settings;
 }
 
-/** Why a machine needs the image to stay as it is. `named` are settings that the user gave. */
-export function whyInUse(image: ImageFile, named?: Source): string | undefined {
-  const { source } = image;
+/** The real paths of the images that change when this one is written. */
+function affectedBy(image: Subject): string[] {
+  // A file that is opened as raw may be an extent.
+  const owner = image.format === RAW ? ownerOf(image.source) : undefined;
+  return [image, ...(owner ? [{ ...image, ...owner }] : [])]
+    .flatMap((one) => [one, ...dependentsOf(one)])
+    .map(({ realPath }) => realPath);
+}
+
+/** Why a machine needs the image to stay as it is. */
+export function whyInUse(image: Subject): string | undefined {
+  const { source, description } = image;
   if (source.whyNotWritable()) return undefined;
-  let descendants: Neighbour[] | undefined;
-  const uses = (beside: Beside): boolean =>
-    attaches(beside, image) ||
-    (descendants ??= descendantsOf(image)).some((child) => attaches(beside, child)) ||
+  let affected: string[] | undefined;
+  for (const { settings, machine } of machinesOf(image)) {
+    const activity = machine.activity?.();
+    if (!activity) continue;
+    const attached = attachedTo(machine);
     // This may be what is left of a disk that is missing.
-    (beside.machine.disks?.some((disk) => !realPathOf(disk)) === true &&
-      !image.description.parent?.stamp);
-  for (const beside of [source, named ?? []].flat().flatMap(machinesBeside)) {
-    const activity = beside.machine.activity?.();
-    if (activity && uses(beside)) return `its machine ${beside.settings.path} is ${activity}.`;
+    const mayBeItsDisk = attached.has(undefined) && !description.parent?.stamp;
+    if (mayBeItsDisk || (affected ??= affectedBy(image)).some((path) => attached.has(path)))
+      return `its machine ${settings.path} is ${activity}.`;
   }
   // ESXi's lock on NFS does not say which file it is for.
   const lock =
@@ -113,8 +172,8 @@ export function whyInUse(image: ImageFile, named?: Source): string | undefined {
   return lock ? `its machine may be running: ESXi's lock ${lock} lies beside it.` : undefined;
 }
 
-export function refuseIfInUse(image: ImageFile, named?: Source): void {
-  const reason = whyInUse(image, named);
+export function refuseIfInUse(image: Subject): void {
+  const reason = whyInUse(image);
   if (!reason) return;
   throw fileError(
     'read-only',
@@ -126,24 +185,23 @@ export function refuseIfInUse(image: ImageFile, named?: Source): void {
 }
 
 /** What the user should know, who has named a disk image rather than its machine. */
-export function remarksOn(image: ImageFile): string[] {
-  const unreadable = everythingBeside(image.source)
-    .filter((one) => one instanceof ImgmountError)
-    .map((error) => `${image.path}: the settings beside it were not consulted: ${causeOf(error)}`);
-  const machines = machinesBeside(image.source);
+export function remarksOn(image: Subject): string[] {
+  const remarks = surveysBeside(image.source)
+    .flatMap(({ problems }) => problems)
+    .map((problem) => `the settings beside it were not consulted: ${problem}`);
+  const current = inUseInstead(image);
+  if (current)
+    remarks.push(
+      `it is on a branch of snapshots that the machine has left. The machine uses ${current.path}.`,
+    );
+  return remarks.map((remark) => `${image.path}: ${remark}`);
+}
+
+/** The snapshot that the machine uses, if that does not build on this one. */
+function inUseInstead(image: Subject): Neighbour | undefined {
   const { parent } = image.description;
-  if (
-    machines.length === 0 ||
-    image.source.places[0].isRemote ||
-    !parent ||
-    parent.stamp ||
-    inUseAmong(image, [image, ...descendantsOf(image)])
-  )
-    return unreadable;
-  const current = inUseAmong(image, relativesOf(image));
-  if (!current) return unreadable;
-  return [
-    ...unreadable,
-    `${image.path}: it is on a branch of snapshots that the machine has left. The machine uses ${current.path}.`,
-  ];
+  if (!parent || parent.stamp || image.source.places[0].isRemote) return undefined;
+  if (machinesOf(image).length === 0 || inUseAmong(image, [image, ...dependentsOf(image)]))
+    return undefined;
+  return inUseAmong(image, relativesOf(image));
 }

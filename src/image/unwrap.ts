@@ -10,7 +10,6 @@ import { withoutPieceNumber } from '../sources/pieces.js';
 import { glance, type Source } from '../sources/source.js';
 import { chooseInArchive, sourceOf, type DiskChoice, type Wish } from './disk-choice.js';
 import { isNamedAsRaw } from './disk-guess.js';
-import { wholeOf } from './pieces.js';
 import { packingIn, sampleOf } from './probe.js';
 
 /** Also ends an archive that holds itself. */
@@ -69,7 +68,7 @@ export function unwrap(entry: Source, opened: HostFile, selection: Selection): U
       } else if (container && !(choice && isNamedAsRaw(name))) {
         const archive = container.open(source, file);
         const chosen = chooseInArchive(archive, { disk, wantsAll: selection.wantsAll });
-        source = wholeOf(sourceOf(chosen, archive));
+        source = sourceOf(chosen, archive);
         [name, disk, stated] = [nameOf(source), chosen.rest, chosen.file.format ?? stated];
         choice = choice ? nested(choice, chosen.choice) : chosen.choice;
       } else if (disk !== undefined) throw onlyOneDisk(source);

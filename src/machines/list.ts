@@ -1,13 +1,16 @@
-import type { Place } from '../sources/source.js';
-import type { Machine, MachineKind } from './machine.js';
+import { ifPresent } from '../host/paths.js';
+import { glance, type Place } from '../sources/source.js';
+import { MiB } from '../units.js';
+import type { MachineKind } from './machine.js';
 import { ovf } from './ovf/index.js';
 import { vbox } from './vbox/index.js';
 import { vmx } from './vmx/index.js';
 import { xva } from './xva/index.js';
 
-export const MOST_MACHINES = 64;
+const MOST_MACHINES = 64;
+const MOST_BYTES_TOGETHER = 16 * MiB;
 
-/** Every kind of machine. In an archive that has several kinds, the first one counts. */
+/** Every kind of machine, exports first. */
 const MACHINE_KINDS: readonly MachineKind[] = [ovf, xva, vmx, vbox];
 
 export function machineKindOf(name: string): MachineKind | undefined {
@@ -17,12 +20,26 @@ export function machineKindOf(name: string): MachineKind | undefined {
     : MACHINE_KINDS.find((kind) => kind.isSettings(name));
 }
 
-/** The machines that some files of an archive describe. An export is one machine. */
-export function machinesIn(top: Place, files: readonly string[]): Machine[] {
-  for (const kind of MACHINE_KINDS) {
-    const names = files.filter((file) => kind.isSettings(file));
-    if (names.length > 0)
-      return names.slice(0, kind.isLive ? MOST_MACHINES : 1).map((name) => kind.read(top, name));
-  }
-  return [];
+export interface SettingsFile {
+  readonly kind: MachineKind;
+  readonly name: string;
+}
+
+/** In the order of their kinds. */
+export function settingsAmong(names: readonly string[]): SettingsFile[] {
+  return MACHINE_KINDS.flatMap((kind) =>
+    names
+      .filter((name) => kind.isSettings(name) && machineKindOf(name))
+      .map((name) => ({ kind, name })),
+  );
+}
+
+/** The first ones, as far as they can be read in a moment. */
+export function withinLimits(top: Place, all: readonly SettingsFile[]): SettingsFile[] {
+  let bytes = 0;
+  return all.slice(0, MOST_MACHINES).filter((_, index) => {
+    const before = all[index - 1];
+    if (before) bytes += ifPresent(() => glance(top.at(before.name), ({ size }) => size)) ?? 0;
+    return bytes < MOST_BYTES_TOGETHER;
+  });
 }

@@ -10,6 +10,8 @@ export interface MachineFile {
   readonly hasParent?: boolean;
   /** Its format, where the settings leave no doubt. It is then never probed. */
   readonly format?: string;
+  /** Only the settings say so. */
+  readonly isEncrypted?: boolean;
   /** How the settings spell its path, if it was not there and `name` is a guess. */
   readonly guessedFor?: string;
   /** Throws, with the reason, unless all of it is there as the settings describe it. */
@@ -20,8 +22,6 @@ export interface MachineFile {
 export interface Medium {
   readonly uuid: string;
   readonly parentUuid: string | undefined;
-  /** Nothing in the file itself says so. */
-  readonly isEncrypted: boolean;
   readonly file: MachineFile;
 }
 
@@ -36,6 +36,11 @@ export interface Machine {
   activity?(): string | undefined;
 }
 
+export interface MachineAt {
+  readonly settings: Source;
+  readonly machine: Machine;
+}
+
 /** One kind of settings file. */
 export interface MachineKind {
   /** It describes a machine that can run, rather than an export. */
@@ -44,4 +49,6 @@ export interface MachineKind {
   isSettings(name: string): boolean;
   /** `name` is the settings' path from `top`. */
   read(top: Place, name: string): Machine;
+  /** As `Machine.activity`, from the files beside settings that cannot be read. */
+  activityBeside?(settings: Source): string | undefined;
 }

@@ -3,6 +3,8 @@ import { candidatesIn, lastComponent, pathUnder, type Candidate } from '../sourc
 import type { Place, Source } from '../sources/source.js';
 import type { MachineFile } from './machine.js';
 
+const LONGEST_NAME = 4096;
+
 export function badSettings(settings: Pick<Source, 'path'>, cause: string): ImgmountError {
   return fileError('corrupt', settings, `${cause}.`, 'Correct it, or name the disk image itself.');
 }
@@ -13,6 +15,8 @@ export function filesNamed(
   settings: Source,
   references: readonly (readonly string[])[],
 ): MachineFile[] {
+  if (references.some(([name = '']) => name.length > LONGEST_NAME))
+    throw badSettings(settings, 'the name of one of its disks is too long');
   const found = references.map((spellings) => {
     const candidates = spellings.flatMap((name) => [...candidatesIn(settings.places, name)]);
     return candidates.find(({ exact }) => exact) ?? candidates[0];

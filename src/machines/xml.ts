@@ -27,13 +27,27 @@ export function parseXml(file: HostFile, largest: number, maxNestedTags = 64): u
   const stored = file.readBytes(0, file.size);
   // Loaded here, so that other images do not wait for it at every start.
   const { XMLParser } = createRequire(import.meta.url)('fast-xml-parser') as typeof FastXml;
+  let text: string;
+  let document: unknown;
   try {
-    return new XMLParser({ ...PARSING, maxNestedTags }).parse(
-      new TextDecoder(encodingOf(stored)).decode(stored),
-    );
+    text = new TextDecoder(encodingOf(stored)).decode(stored);
+    document = new XMLParser({ ...PARSING, maxNestedTags }).parse(text);
   } catch (error) {
     throw damaged(file, `it cannot be read as XML (${messageOf(error).slice(0, 200)})`);
   }
+  if (isCutOff(text, document)) throw damaged(file, 'it is cut off: its last end tag is missing');
+  return document;
+}
+
+/** The parser closes what is left open, and the disks after the cut would then be left out. */
+function isCutOff(text: string, document: unknown): boolean {
+  let hasElements = false;
+  for (const [, slash, name = ''] of text.matchAll(/<(\/?)(?:[\w.-]+:)?([\w.-]+)[\s>]/g)) {
+    if (typeof property(document, name) !== 'object') continue;
+    if (slash) return false;
+    hasElements = true;
+  }
+  return hasElements;
 }
 
 function encodingOf(stored: Buffer): string {

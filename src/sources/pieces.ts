@@ -18,7 +18,9 @@ export function piecesWith(source: Source): string[] | undefined {
   if (!stem || !digits || source.kind !== 'file' || source.pieces) return undefined;
   const [place] = source.places;
   // `split` and FTK Imager go on from 999 to 1000.
-  const width = digits.startsWith('0') ? digits.length : 3;
+  const isPadded =
+    digits.startsWith('0') || place.find(`${stem}.${'1'.padStart(digits.length, '0')}`);
+  const width = isPadded ? digits.length : 3;
   const nameOf = (number: number): string => `${stem}.${String(number).padStart(width, '0')}`;
   const first = place.find(nameOf(0)) ? 0 : 1;
   const names: string[] = [];
@@ -26,7 +28,8 @@ export function piecesWith(source: Source): string[] | undefined {
     names.push(nameOf(first + names.length));
   const next = first + names.length;
   // A year or a date is no piece number.
-  if (!digits.startsWith('0') && Number(digits) > next) return undefined;
+  const followsOthers = names.length > 0 && place.find(nameOf(Number(digits) - 1));
+  if (!digits.startsWith('0') && Number(digits) > next && !followsOthers) return undefined;
   if (names.length > MOST_PIECES)
     throw fileError(
       'unsupported',

@@ -1,5 +1,6 @@
 import * as fs from 'node:fs';
 import { join } from 'node:path';
+import { gzipSync } from 'node:zlib';
 import { expect, test } from 'vitest';
 import { commitImage } from '../../src/tools/commit.js';
 import { resizeImage } from '../../src/tools/resize.js';
@@ -67,7 +68,10 @@ test('an image in pieces is read, and numbered backups or years are no pieces', 
   qemuImg('convert', '-O', 'qcow2', put(folder, 'dump.2023', CONTENT), image);
   const { piece } = split(fs.readFileSync(image), { stem: 'vm.qcow2', bytes: 200_000 });
   for (const number of [1, 2]) expectImage(piece(number), Model.of(CONTENT));
-  expect(noticesOf(piece(1))).toEqual({ writable: false, notices: expect.stringContaining('cannot grow') });
+  expect(noticesOf(piece(1))).toEqual({
+    writable: false,
+    notices: expect.stringContaining('cannot grow'),
+  });
   fs.copyFileSync(image, join(folder, 'backup.002'));
   put(folder, 'dump.2024', CONTENT);
   for (const name of ['backup.001', 'backup.002', 'dump.2023'])
@@ -85,7 +89,9 @@ test('an overlay is tied to every piece, opens by itself, and is committed', () 
   const overlay = join(folder, 'fix.qcow2');
   const model = scribble(piece(1), Model.of(CONTENT), [199_000], { overlay });
   expectImage(overlay, model);
-  expect(thrownBy(() => qemuImg('convert', overlay, join(folder, 'out'))).message).toContain('imgmount');
+  expect(thrownBy(() => qemuImg('convert', overlay, join(folder, 'out'))).message).toContain(
+    'imgmount',
+  );
   commitImage(overlay);
   expectImage(piece(1), model);
   scribble(piece(1), model, [0], { overlay });
@@ -101,4 +107,40 @@ test('an overlay that was made on one piece alone still shows just that', () => 
   put(folder, 'disk.002', CONTENT);
   expectImage(overlay, model);
   expectImage(first, model, { overlay });
+});
+
+test.each([
+  ['a partition table', 'echo ,, | sfdisk -q "$0"'],
+  ['ext2', 'mkfs.ext2 -q "$0"'],
+])('numbered raw disks that each hold %s are no pieces, unlike one that was cut', (_, fill) => {
+  const folder = memoryFolder();
+  const paths = [1, 2, 4].map((number) =>
+    put(folder, `backup.00${number}`, Buffer.alloc(256 * KiB, number)),
+  );
+  for (const path of paths) run('sh', ['-c', fill, path]);
+  for (const path of paths) expectImage(path, Model.of(fs.readFileSync(path)));
+  const content = fs.readFileSync(paths[0]);
+  expectImage(split(content).piece(1), Model.of(content));
+});
+
+test('a piece that happens to start with a signature is still a piece', () => {
+  const content = Buffer.from(CONTENT);
+  gzipSync('a file of the guest').copy(content, 100_000);
+  expectImage(split(content).piece(2), Model.of(content));
+});
+
+test('a piece with a high number is not taken for a whole disk', () => {
+  const folder = memoryFolder();
+  for (const number of ['0001', '0999', '1000']) put(folder, `wide.${number}`, 'piece');
+  for (const number of ['001', '099', '100']) put(folder, `disk.${number}`, 'piece');
+  expectRefused(join(folder, 'wide.1000'), 'not-found', 'wide.0002 is missing');
+  expectRefused(join(folder, 'disk.100'), 'not-found', 'disk.002 is missing');
+});
+
+test('a flat extent that was cut short does not move the rest of a disk without a descriptor', () => {
+  const folder = memoryFolder();
+  const [first] = [8, 4, 8].map((size, index) =>
+    put(folder, `d-f00${index + 1}.vmdk`, CONTENT.subarray(0, size * KiB)),
+  );
+  expectRefused(first, 'truncated', 'd-f002.vmdk has 4096 bytes');
 });

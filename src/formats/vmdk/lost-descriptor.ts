@@ -29,6 +29,7 @@ export function rebuild(part: HostFile, name: string, remains: Remains): Buffer 
   if (stem === undefined && type === 'SPARSE' && !remains.isGivenParent) return undefined;
   const names = stem === undefined ? [name] : namesOfSplit(part, `${stem}-${letter}`, remains);
   const extents = names.map((one) => remains.look(one, (file) => extentIn(file, one, type)));
+  if (type === 'FLAT') refuseIfUneven(part, extents);
   const lines = [
     '# Disk DescriptorFile',
     'encoding="UTF-8"',
@@ -79,6 +80,19 @@ function namesOfSplit(part: HostFile, prefix: string, { names }: Remains): strin
     `it is one extent of a split VMDK whose descriptor is lost, and the extent ${missing} is missing too.`,
     "Copy both from the VM's directory.",
   );
+}
+
+/** A flat extent has no header, and one that was cut short would move all that follows it. */
+function refuseIfUneven(part: HostFile, extents: readonly NewExtent[]): void {
+  const largest = extents.reduce((most, { size }) => Math.max(most, size), 0);
+  const short = extents.slice(0, -1).find(({ size }) => size < largest);
+  if (short)
+    throw fileError(
+      'truncated',
+      part,
+      `its descriptor is lost, and the extent ${short.name} has ${short.size} bytes where another has ${largest}, so it may be incomplete.`,
+      'Copy it again, or join the extents with cat if their sizes are right.',
+    );
 }
 
 function extentIn(file: HostFile, name: string, type: ExtentType): NewExtent {

@@ -28,9 +28,9 @@ export const vbox: MachineKind = {
     const attached = attachmentsOf(machine);
     if (attached.length > MOST_MEDIA)
       throw badSettings(settings, `it has more than ${MOST_MEDIA} disks`);
+    const listed = new Map(media.map(({ uuid, file }) => [uuid, file]));
     const disks = attached.map((uuid) => ({
-      ...(media.find((medium) => medium.uuid === uuid)?.file ??
-        unlisted(top, settings, machine, uuid)),
+      ...(listed.get(uuid) ?? unlisted(top, settings, machine, uuid)),
       alias: uuid,
     }));
     return { disks, files: disks, media, activity: () => activityOf(machine) };
@@ -45,10 +45,15 @@ function uuidOf(node: unknown): string {
   return attribute(node, 'uuid')?.replace(/[{}]/g, '').toLowerCase() ?? '';
 }
 
+interface RegistryEntry extends Omit<Medium, 'file'> {
+  readonly node: unknown;
+  readonly isEncrypted: boolean;
+}
+
 /** The registry is a tree in which each disk holds its children. */
 function mediaOf(top: Place, settings: Source, machine: unknown): Medium[] {
-  const entries: (Omit<Medium, 'file'> & { node: unknown })[] = [];
-  const add = (node: unknown, parent?: Omit<Medium, 'file'>): void => {
+  const entries: RegistryEntry[] = [];
+  const add = (node: unknown, parent?: RegistryEntry): void => {
     if (entries.length === MOST_MEDIA)
       throw badSettings(settings, `it lists more than ${MOST_MEDIA} disk images`);
     const hasKey = children(node, 'Property').some(
@@ -73,8 +78,9 @@ function mediaOf(top: Place, settings: Source, machine: unknown): Medium[] {
   });
   const files = filesNamed(top, settings, locations);
   return entries.map(({ uuid, parentUuid, isEncrypted }, index) => ({
-    ...{ uuid, parentUuid, isEncrypted },
-    file: files[index] as MachineFile,
+    uuid,
+    parentUuid,
+    file: { ...(files[index] as MachineFile), isEncrypted },
   }));
 }
 
@@ -115,6 +121,9 @@ function unlisted(top: Place, settings: Source, machine: unknown, uuid: string):
 function activityOf(machine: unknown): string | undefined {
   const state = attribute(machine, 'stateFile');
   if (state) return `in a saved state (its memory is in ${lastComponent(state)})`;
-  const pid = uuidOf(machine) && processWithArguments('--startvm', uuidOf(machine));
+  // The manager passes the UUID, a desktop shortcut puts it in braces, and a person types the name.
+  const pid = [uuidOf(machine), `{${uuidOf(machine)}}`, attribute(machine, 'name')]
+    .map((id) => id && processWithArguments('--startvm', Buffer.from(id).toString('latin1')))
+    .find(Boolean);
   return pid ? `running (process ${pid})` : undefined;
 }

@@ -5,7 +5,6 @@ import { badSettings } from '../named-files.js';
 
 /** Cloud-init's data may be in it. */
 const LARGEST_VMX = 4 * MiB;
-const LONGEST_NAME = 4096;
 
 const SETTING = /^([^\s=#]+)[ \t]*=[ \t]*(.*)$/s;
 /** A line about a drive that is mistyped must not be skipped: the disk would be left out. */
@@ -51,7 +50,6 @@ export class Dictionary {
   fileNames(key: string): string[] {
     const value = this.value(key);
     if (!value) return [];
-    if (value.length > LONGEST_NAME) throw badSettings(this.file, `its ${key} is too long`);
     const names = spellingsOf(value, this.content, this.value('.encoding'));
     return names.length > 0 ? names : [value];
   }

@@ -36,6 +36,8 @@ export const vmx: MachineKind = {
     }));
     return { disks, files: disks, activity: () => activityOf(settings, dictionary) };
   },
+
+  activityBeside: (settings) => activityOf(settings),
 };
 
 /** Their addresses, such as `scsi0:0`. The disk that the machine boots from comes first. */
@@ -54,23 +56,23 @@ function hardDisksIn(dictionary: Dictionary): string[] {
   return drives.sort((a, b) => a.rank - b.rank).map(({ drive }) => drive);
 }
 
-function activityOf({ path, places }: Source, dictionary: Dictionary): string | undefined {
+function activityOf({ path, places }: Source, dictionary?: Dictionary): string | undefined {
   const stem = basename(path).replace(/\.\w+$/, '');
   const names = places[0].names();
   const ownFile = (ending: RegExp): string | undefined =>
     names.find((name) => name.startsWith(stem) && ending.test(name.slice(stem.length)));
+  const diskLocks = new Set(
+    dictionary &&
+      hardDisksIn(dictionary).map((drive) => `${dictionary.fileNames(`${drive}.filename`)[0]}.lck`),
+  );
   const lock =
     ownFile(/^(\.vmx\.lck|(-[\da-f]{8})?\.(vswp|vmem\.lck))$/i) ??
-    dictionary
-      .keys()
-      .filter((key) => DRIVE_KEY.test(key) && /\.vmdk$/i.test(dictionary.value(key) ?? ''))
-      .map((key) => `${dictionary.fileNames(key)[0]}.lck`)
-      .find((name) => names.includes(name));
+    names.find((name) => diskLocks.has(name));
   if (lock) return `running, or was not shut down (${lock} exists)`;
   // Deleting this file is how a suspended state is discarded, and the key then stays.
-  const [stated] = dictionary
-    .fileNames('checkpoint.vmstate')
-    .flatMap((name) => [...candidatesIn(places, name)]);
+  const [stated] = (dictionary?.fileNames('checkpoint.vmstate') ?? []).flatMap((name) => [
+    ...candidatesIn(places, name),
+  ]);
   const state = stated ? basename(stated.path) : ownFile(/^(-[\da-f]{8})?\.vmss$/i);
   return state && `suspended (its memory is in ${state})`;
 }
