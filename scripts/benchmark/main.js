@@ -7,6 +7,7 @@ import { measureChain, measureCosts, measureGrowth, measureStarts } from './cost
 import { measureEvidence } from './evidence.js';
 import { measureRemote } from './remote.js';
 import { run } from './shell.js';
+import { measureUnpacking } from './unpacking.js';
 import { measureLuks, measureLvm } from './volumes.js';
 import { measureWorkloads } from './workloads.js';
 
@@ -44,6 +45,7 @@ try {
     measureLuks,
     measureBitLocker,
     measureEvidence,
+    measureUnpacking,
     measureRemote,
     measureStarts,
     measureCosts,

@@ -140,7 +140,7 @@ function offerOf(container: Container, wanted: string | undefined): Offer {
     throw cutOff(container, 'the mark of its end is missing');
   if (machines.some(({ isEncrypted }) => isEncrypted)) throw encryptedByVirtualBox(container);
   const stated = unique(machines.flatMap(({ disks }) => disks ?? []));
-  const isLive = machines.some(({ activity }) => activity);
+  const isLive = machines.some((machine) => machine.activity !== undefined);
   // The files of a machine's snapshots can be chosen too.
   const isStated = wanted === undefined || matchOf(stated, wanted);
   if (machines.some(({ disks }) => disks) && (!isLive || (isStated && stated.length > 0)))

@@ -35,11 +35,6 @@ const LZW = {
  */
 const BY_START: readonly Row[] = [
   /* eslint-disable no-control-regex -- these are binary signatures */
-  [/^\x1f\x8b\x08/, 'a gzip file', 'Unpack it with gunzip'],
-  [/^\xfd7zXZ\0/, 'an xz file', 'Unpack it with unxz'],
-  [/^BZh[1-9]1AY&SY/, 'a bzip2 file', 'Unpack it with bunzip2'],
-  [/^\x28\xb5\x2f\xfd/, 'a zstd file', 'Unpack it with unzstd'],
-  [/^PK\x03\x04/, 'a zip archive', 'Unpack it with unzip'],
   [/^7z\xbc\xaf\x27\x1c/, 'a 7-Zip archive', 'Unpack it with 7z'],
   [/^Rar!\x1a\x07/, 'a RAR archive', 'Unpack it with unrar'],
 
@@ -133,7 +128,7 @@ const BY_START: readonly Row[] = [
   [
     /^(\xef\xbb\xbf)?(#!\/usr\/bin\/vmware|(\.encoding|config\.version) ?= ?")/,
     "a VMware VM's settings",
-    'Name the newest .vmdk beside it',
+    'Give it a name that ends in .vmx',
   ],
   [/^(\xef\xbb\xbf)?<\?xml /, "an XML file, such as a VM's settings", NAME_THE_LISTED],
   [/^version https:\/\/git-lfs\./, 'a Git LFS pointer', 'Fetch the image with "git lfs pull"'],

@@ -1,7 +1,7 @@
 import { USE_FORMAT_RAW } from '../advice.js';
 import { fileError } from '../errors.js';
 import type { Description } from '../formats/contract/description.js';
-import type { Format } from '../formats/contract/format.js';
+import type { Format, Sample } from '../formats/contract/format.js';
 import { formatByExtension, RAW } from '../formats/list.js';
 import type { HostFile } from '../host/host-file.js';
 import type { MachineAt } from '../machines/machine.js';
@@ -42,6 +42,10 @@ export interface ImageFile extends Located, Identified {
   readonly origins: Set<Source>;
 }
 
+const PACKED_NAME = /\.(zip|gz|xz|zst|bz2|tar|tgz|box|xva)$/i;
+
+const hasBootSignature = ({ head }: Sample): boolean => head.toString('hex', 510, 512) === '55aa';
+
 /** Finds the format of an open source, or of the disk inside it. The caller closes `inner`. */
 export function identify(entry: Source, opened: HostFile, selection: Selection): Identified {
   const { name, sample, stated, ...found } = unwrap(entry, opened, selection);
@@ -53,6 +57,16 @@ export function identify(entry: Source, opened: HostFile, selection: Selection):
         found.source,
         'it is not a tar archive, as an OVA is.',
         'Download it again.',
+        USE_FORMAT_RAW,
+      );
+    }
+    // Some browsers unpack a download and keep its name, so a boot sector speaks for the file.
+    if (format === RAW && !isRaw(stated) && PACKED_NAME.test(name) && !hasBootSignature(sample)) {
+      throw fileError(
+        'unknown-format',
+        found.source,
+        'it is named as an archive or a compressed file, but does not start as one. It may be damaged, or the last part of a split archive.',
+        'Download it again, or join its parts.',
         USE_FORMAT_RAW,
       );
     }

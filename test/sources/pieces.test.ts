@@ -7,6 +7,7 @@ import { resizeImage } from '../../src/tools/resize.js';
 import { KiB } from '../../src/units.js';
 import { put, scribble } from '../formats/vmdk/images.js';
 import { expectRefused } from '../support/archives.js';
+import { CORPUS, hasCorpus, hashRange } from '../support/corpus.js';
 import { expectImage, noticesOf, thrownBy, withImage } from '../support/disks.js';
 import { memoryFolder, patchFile } from '../support/files.js';
 import { Model } from '../support/model.js';
@@ -143,4 +144,17 @@ test('a flat extent that was cut short does not move the rest of a disk without 
     put(folder, `d-f00${index + 1}.vmdk`, CONTENT.subarray(0, size * KiB)),
   );
   expectRefused(first, 'truncated', 'd-f002.vmdk has 4096 bytes');
+});
+
+test.skipIf(!hasCorpus)('public pieces give their hash (needs the corpus)', () => {
+  const entry = JSON.parse(fs.readFileSync(join(CORPUS, 'volumes.json'))).find(
+    ({ kind }) => kind === 'split-raw',
+  );
+  const folder = memoryFolder();
+  run('tar', ['--zstd', '-xf', join(CORPUS, `volumes/${entry.case}.tar.zst`), '-C', folder]);
+  const found = withImage(join(folder, entry.open), {}, (disk) => ({
+    size: disk.size,
+    sha256: hashRange(disk),
+  }));
+  expect([found]).toEqual(entry.volumes);
 });

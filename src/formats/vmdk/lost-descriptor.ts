@@ -101,6 +101,7 @@ function extentIn(file: HostFile, name: string, type: ExtentType): NewExtent {
       throw corrupt(file, 'it is a flat extent that does not end with a whole sector');
     return { name, type, size: file.size };
   }
-  const read = { SPARSE: HOSTED.read, VMFSSPARSE: COWD.read, SESPARSE: readSeSparseHeader }[type];
-  return { name, type, size: read(file).capacity };
+  const header =
+    type === 'SESPARSE' ? readSeSparseHeader(file) : (type === 'SPARSE' ? HOSTED : COWD).read(file);
+  return { name, type, size: header.capacity };
 }

@@ -12,6 +12,7 @@ const LARGEST_VBOX = 16 * MiB;
 /** VirtualBox allows 250 snapshots in a row, and each takes two levels. */
 const DEEPEST_NESTING = 600;
 const MOST_MEDIA = 4096;
+const START_FLAG = '--startvm'; // eslint-disable-line no-restricted-syntax -- VirtualBox's flag
 
 export const vbox: MachineKind = {
   isLive: true,
@@ -123,7 +124,7 @@ function activityOf(machine: unknown): string | undefined {
   if (state) return `in a saved state (its memory is in ${lastComponent(state)})`;
   // The manager passes the UUID, a desktop shortcut puts it in braces, and a person types the name.
   const pid = [uuidOf(machine), `{${uuidOf(machine)}}`, attribute(machine, 'name')]
-    .map((id) => id && processWithArguments('--startvm', Buffer.from(id).toString('latin1')))
+    .map((id) => id && processWithArguments(START_FLAG, Buffer.from(id).toString('latin1')))
     .find(Boolean);
   return pid ? `running (process ${pid})` : undefined;
 }
