@@ -37,6 +37,8 @@ interface Offer {
   readonly disks: readonly MachineFile[];
   /** The disks of the guest's present state, if that is known. */
   readonly current: readonly MachineFile[] | undefined;
+  /** For the commands that cannot choose a disk. */
+  readonly wayOut?: string;
 }
 
 const MOST_NAMED_IN_ERROR = 50;
@@ -45,7 +47,11 @@ export function chooseInMachine(settings: Located, machine: Machine, wish: Wish)
   if (machine.isEncrypted) throw encryptedByVirtualBox(settings);
   const disks = unique(machine.disks ?? machine.files.filter(isNamedAsDisk));
   if (disks.length === 0) throw fileError('unknown-format', settings, 'the machine has no disk.');
-  return choose(settings, { disks, current: disks }, wish);
+  return choose(
+    settings,
+    { disks, current: disks, wayOut: "You can also name a disk's own file." },
+    wish,
+  );
 }
 
 export function chooseInArchive(container: Container, wish: Wish): Chosen {
@@ -209,5 +215,6 @@ function choose(
     say`Choose one with ${add('disk')}.`,
     say`Give ${given('disk')} one of these.`,
     wanted === undefined && current.length > 1 && say`To show them all, add ${add('volumes')}.`,
+    offer.wayOut,
   );
 }

@@ -28,7 +28,9 @@ interface Survey {
   readonly problems: string[];
 }
 
-const MOST_LISTED_LOOKED_AT = 1000;
+/** Each disk that settings list is looked for. */
+const MOST_LISTED = 4096;
+const MOST_PROBLEMS_TOLD = 3;
 const MOST_SNAPSHOT_FOLDERS = 16;
 /** VirtualBox names a snapshot so, whatever its directory is called. */
 const SNAPSHOT_PATH = /\/(snapshots\/[^/]+|\{[\da-f-]{36}\}\.\w+)$/i;
@@ -43,15 +45,17 @@ function once<Key extends object, Value>(compute: (key: Key) => Value): (key: Ke
 
 const surveyOf = once((place: Place): Survey => {
   const all = settingsAmong(place.names()).filter(({ kind }) => kind.isLive);
-  const some = withinLimits(place, all);
   const survey: Survey = { machines: [], problems: [] };
-  if (some.length < all.length)
-    survey.problems.push(`only ${some.length} of ${all.length} settings files are read.`);
-  for (const { kind, name } of some) {
+  let [tried, listed] = [0, 0];
+  for (const { kind, name } of withinLimits(place, all)) {
+    if (listed >= MOST_LISTED) break;
+    tried++;
     const settings = ifPresent(() => place.at(name));
     if (settings?.kind !== 'file') continue;
     try {
-      survey.machines.push({ settings, machine: kind.read(place, name) });
+      const machine = kind.read(place, name);
+      survey.machines.push({ settings, machine });
+      listed += machine.files.length + (machine.media?.length ?? 0);
     } catch (error) {
       if (!(error instanceof ImgmountError)) throw error;
       survey.problems.push(causeOf(error));
@@ -59,6 +63,9 @@ const surveyOf = once((place: Place): Survey => {
       survey.machines.push({ settings, machine: { disks: undefined, files: [], activity } });
     }
   }
+  survey.problems.splice(MOST_PROBLEMS_TOLD);
+  if (tried < all.length)
+    survey.problems.push(`only ${tried} of ${all.length} settings files are read.`);
   return survey;
 });
 
@@ -102,7 +109,7 @@ function snapshotFoldersOf(image: Subject): Place[] {
     ({ machine }) => machine.media?.map(({ file }) => file).concat(machine.files) ?? machine.files,
   );
   const folders: Place[] = [];
-  for (const source of listed.slice(0, MOST_LISTED_LOOKED_AT).map(sourceIfPresent)) {
+  for (const source of listed.slice(0, MOST_LISTED).map(sourceIfPresent)) {
     if (!source || seen.has(dirname(source.realPath))) continue;
     if (!neighbourAt(() => source)?.description.parent) continue;
     seen.add(dirname(source.realPath));

@@ -160,3 +160,9 @@ test('a .vbox that is cut off is refused, rather than a disk left out', () => {
   const cut = text.slice(0, text.lastIndexOf('<AttachedDevice'));
   expectRefused(put(folder, 'vm.vbox', cut), 'corrupt', 'cut off');
 });
+
+test('no more settings are read once they list 4096 images', () => {
+  const { folder, base, child } = snapshotted();
+  put(folder, 'a.vbox', vboxText(medium(base, 'base.vdi').repeat(4096), ''));
+  expect(noticesOf(child.path).notices).toContain('only 1 of 2 settings files');
+});

@@ -60,6 +60,9 @@ describe('a .vmx', () => {
     expectImage(vmx, disks[2].model, { disk: 'scsi0:10' });
     expectImage(vmx, disks[3].model, { disk: 'D.VMDK' });
     expectRefused(vmx, 'invalid-argument', 'it holds 4 disks: a.vmdk, b.vmdk');
+    expect(thrownBy(() => resizeImage(vmx, { by: KiB })).message).toContain(
+      "name a disk's own file",
+    );
     const again = { severalDisks: 'of-machines', readOnly: true, with: [disks[1].path] };
     expect(thrownBy(() => openDisks(vmx, again, () => {})).message).toContain('given twice');
   });
