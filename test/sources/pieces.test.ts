@@ -1,5 +1,6 @@
 import * as fs from 'node:fs';
 import { join } from 'node:path';
+import { gzipSync } from 'node:zlib';
 import { expect, test } from 'vitest';
 import { commitImage } from '../../src/tools/commit.js';
 import { resizeImage } from '../../src/tools/resize.js';
@@ -107,6 +108,42 @@ test('an overlay that was made on one piece alone still shows just that', () => 
   put(folder, 'disk.002', CONTENT);
   expectImage(overlay, model);
   expectImage(first, model, { overlay });
+});
+
+test.each([
+  ['a partition table', 'echo ,, | sfdisk -q "$0"'],
+  ['ext2', 'mkfs.ext2 -q "$0"'],
+])('numbered raw disks that each hold %s are no pieces, unlike one that was cut', (_, fill) => {
+  const folder = memoryFolder();
+  const paths = [1, 2, 4].map((number) =>
+    put(folder, `backup.00${number}`, Buffer.alloc(256 * KiB, number)),
+  );
+  for (const path of paths) run('sh', ['-c', fill, path]);
+  for (const path of paths) expectImage(path, Model.of(fs.readFileSync(path)));
+  const content = fs.readFileSync(paths[0]);
+  expectImage(split(content).piece(1), Model.of(content));
+});
+
+test('a piece that happens to start with a signature is still a piece', () => {
+  const content = Buffer.from(CONTENT);
+  gzipSync('a file of the guest').copy(content, 100_000);
+  expectImage(split(content).piece(2), Model.of(content));
+});
+
+test('a piece with a high number is not taken for a whole disk', () => {
+  const folder = memoryFolder();
+  for (const number of ['0001', '0999', '1000']) put(folder, `wide.${number}`, 'piece');
+  for (const number of ['001', '099', '100']) put(folder, `disk.${number}`, 'piece');
+  expectRefused(join(folder, 'wide.1000'), 'not-found', 'wide.0002 is missing');
+  expectRefused(join(folder, 'disk.100'), 'not-found', 'disk.002 is missing');
+});
+
+test('a flat extent that was cut short does not move the rest of a disk without a descriptor', () => {
+  const folder = memoryFolder();
+  const [first] = [8, 4, 8].map((size, index) =>
+    put(folder, `d-f00${index + 1}.vmdk`, CONTENT.subarray(0, size * KiB)),
+  );
+  expectRefused(first, 'truncated', 'd-f002.vmdk has 4096 bytes');
 });
 
 test.skipIf(!hasCorpus)('public pieces give their hash (needs the corpus)', () => {
