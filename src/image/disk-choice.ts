@@ -7,6 +7,7 @@ import type { Machine, MachineFile } from '../machines/machine.js';
 import { shellQuote } from '../printable.js';
 import { cutOff } from '../sources/archive.js';
 import { foldCase } from '../sources/names.js';
+import { isFirstPiece } from '../sources/pieces.js';
 import type { Container, Located, Source } from '../sources/source.js';
 import { descriptionOf, guessDisks, isNamedAsDisk, unlessUnreadable } from './disk-guess.js';
 import { wholeOf } from './pieces.js';
@@ -42,6 +43,7 @@ interface Offer {
 }
 
 const MOST_NAMED_IN_ERROR = 50;
+const SNAPSHOT_NAME = /-\d{6}\.vmdk$|\{[\da-f-]+\}/i;
 
 export function chooseInMachine(settings: Located, machine: Machine, wish: Wish): Chosen {
   if (machine.isEncrypted) throw encryptedByVirtualBox(settings);
@@ -140,10 +142,27 @@ function machinesIn(container: Container, wanted: string | undefined): Machine[]
   return [exported, ...further];
 }
 
+/** Settings that lead to no disk do not hide an archive's only one, unless they name a snapshot. */
+function loneDiskOfBrokenMachine(container: Container): MachineFile | undefined {
+  const [settings, ...others] = settingsAmong(container.files);
+  if (!settings?.kind.isLive || others.length > 0 || !container.isComplete) return undefined;
+  const machine = unlessUnreadable(() => settings.kind.read(container, settings.name));
+  const [named, ...further] = machine?.disks ?? [];
+  const isMoreThanRenamed =
+    named &&
+    (further.length > 0 || SNAPSHOT_NAME.test(named.name) || ifPresent(() => named.source()));
+  if (isMoreThanRenamed || machine?.isEncrypted) return undefined;
+  const files = container.files.map((name) => ({ name, source: () => container.at(name) }));
+  const { disks } = guessDisks(container, files);
+  return disks.length === 1 && !isFirstPiece(disks[0]?.name ?? '') ? disks[0] : undefined;
+}
+
 function offerOf(container: Container, wanted: string | undefined): Offer {
+  const lone = wanted === undefined && loneDiskOfBrokenMachine(container);
+  if (lone) return { disks: [lone], current: [lone] };
   const machines = machinesIn(container, wanted);
   if (machines.length === 0 && !container.isComplete)
-    throw cutOff(container, 'the mark of its end is missing');
+    throw cutOff(container, 'its end-of-archive marker is missing');
   if (machines.some(({ isEncrypted }) => isEncrypted)) throw encryptedByVirtualBox(container);
   const stated = unique(machines.flatMap(({ disks }) => disks ?? []));
   const isLive = machines.some((machine) => machine.activity !== undefined);

@@ -7,6 +7,7 @@ import { machineKindOf } from '../machines/list.js';
 import type { Machine, MachineAt, MachineFile, MachineKind } from '../machines/machine.js';
 import { shellQuote } from '../printable.js';
 import { sourceAt } from '../sources/list.js';
+import { isFirstPiece } from '../sources/pieces.js';
 import { glance, type Source } from '../sources/source.js';
 import { chooseInMachine, sourceOf, type DiskChoice } from './disk-choice.js';
 import { Gate } from './gate.js';
@@ -46,6 +47,9 @@ export function entryFor(address: string, options: ImageOptions): Entry {
       `${address}: it is one of ${whole.pieces?.length} pieces, which are opened as one.`,
     );
   const name = basename(source.path);
+  const { remark } = source.places[0];
+  if (remark && isFirstPiece(name))
+    notices.tell(`${address}: further pieces may be missing, because ${remark}.`);
   const machineKind = machineKindOf(name);
   // Whoever names a machine's directory never means the bytes of its settings.
   const isAsItIs = isRaw(stated) && !(machineKind && named !== source);

@@ -53,7 +53,11 @@ const BY_START: readonly Row[] = [
   [/^(MSWIM|WLPWM)\0\0\0/, 'a WIM or ESD archive', 'Unpack it with wimapply'],
 
   // Disks in forms that are not read
-  [/^\x3a\xff\x26\xed\x01\0/, 'an Android sparse file', 'Convert it with simg2img'],
+  [
+    /^\x3a\xff\x26\xed\x01\0/,
+    'an Android sparse file',
+    'Convert it with simg2img, from android-sdk-libsparse-utils',
+  ],
   [/^encrcdsa/, 'an encrypted Apple DMG file', USE_HDIUTIL],
   [/^sprs\0\0\0/, 'an Apple sparseimage file', USE_HDIUTIL],
   [/^shdw\0\0\0/, 'an Apple ASIF file', 'Convert it on macOS with "diskutil image create from"'],

@@ -51,7 +51,11 @@ export function readLuks2(source: HeaderSource, warn: (message: string) => void)
     .filter(([number]) => bound.includes(String(number)))
     .sort(([, a], [, b]) => priorityOf(b) - priorityOf(a))
     .map(([number, slot]) => slotOrSkipped(number, () => readSlot(number, slot, data.cipher)));
-  const value = digest.base64('digest', DIGEST_BYTES.least, DIGEST_BYTES.most);
+  const value = digest.base64('digest', 1, DIGEST_BYTES.most);
+  if (value.length < DIGEST_BYTES.least)
+    throw damaged(
+      `its digest has fewer than ${DIGEST_BYTES.least} bytes, so a wrong key could pass`,
+    );
   return { ...data, digest: { kdf: readPbkdf2(digest), value }, slots };
 }
 

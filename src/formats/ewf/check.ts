@@ -32,7 +32,7 @@ class Examination {
     for (const problem of set.problems) this.report(problem, this.rangeOf(from, to));
     if (set.endIsInDoubt) {
       const cause =
-        'its last segment has no hash, so the place of the segments behind the damage is not certain';
+        'its last segment has no hash, so the place of the segments after the damage is not certain';
       findings.corruption(`${set.first.path}: ${cause}`, this.rangeOf(set.gap.to, Infinity));
     }
     for (const { path, cause } of set.flaws) findings.corruption(`${path}: ${cause}`);
@@ -53,7 +53,7 @@ class Examination {
       for (const [index, content] of contents.entries()) {
         if (content) continue;
         const what = `${file.path}: the table at byte ${copies[index]} has a wrong checksum`;
-        if (sound) this.findings.corruption(`${what}, but its other copy is sound`);
+        if (sound) this.findings.corruption(`${what}, but its other copy is intact`);
         else this.findings.corruption(what, range);
       }
       if (sound && mirror && !sound.equals(mirror)) {

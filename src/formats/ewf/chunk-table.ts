@@ -67,7 +67,7 @@ export abstract class ChunkTable {
     this.verified ??= this.verify();
     if (this.verified !== 'damaged') return this.verified;
     const { file, copies } = this.place;
-    throw corrupt(file, `the table at byte ${copies[0]} has a wrong checksum, and no sound copy`);
+    throw corrupt(file, `the table at byte ${copies[0]} has a wrong checksum, and no intact copy`);
   }
 
   protected badEntry(index: number): ImgmountError {

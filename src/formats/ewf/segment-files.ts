@@ -34,7 +34,7 @@ function misplaced(file: HostFile, found: number, wanted: number): ImgmountError
   return fileError(
     'corrupt',
     file,
-    `it is segment ${found} of an EWF image, and stands in the place of segment ${wanted}.`,
+    `it is segment ${found} of an EWF image, but has the name of segment ${wanted}.`,
     'Give each segment its original name.',
   );
 }
@@ -74,7 +74,7 @@ export class SegmentFiles {
       return fileError(
         'not-found',
         this.first,
-        `it needs a segment ${number}, whose name cannot be told from its own.`,
+        `it needs a segment ${number}, whose name cannot be derived from this name.`,
         'Give each segment its original name, as in disk.E01 and disk.E02.',
         USE_SALVAGE,
       );

@@ -27,7 +27,7 @@ export function vetBundleResize(file: HostFile, context: OpenContext, size: numb
     second &&
       first &&
       lastSize > first.size &&
-      `it is split into files of ${formatSize(first.size)}, and would need another. Up to ${guestStart + first.size} bytes it does not. Resize it in Parallels.`,
+      `it is split into files of ${formatSize(first.size)}, and would need another. It can grow to ${guestStart + first.size} bytes; for more, resize it in Parallels.`,
     snapshots.some((piece) => piece.plain && piece.file.size < lastSize) &&
       `its snapshots lie on a plain file, which would then look truncated. Delete them in Parallels first.`,
     top.plain && !top.file.regular && `its data is on a device. ${CONVERT}`,

@@ -108,7 +108,7 @@ export function linkExtension(file: HostFile, hostOffset: number, cluster: Buffe
 export function tellOfOutdating({ file, extension }: ExpandingImage, context: OpenContext): void {
   if (extension.bitmaps === 0) return;
   context.notice(
-    `${file.path}: its dirty bitmaps now call the whole disk changed, so the next incremental ` +
+    `${file.path}: its dirty bitmaps now mark the whole disk as changed, so the next incremental ` +
       'backup copies all of it.',
   );
 }

@@ -44,7 +44,8 @@ function describe(file: HostFile): Description {
       'its VM is in a saved state, which a write would ruin. Resume the VM and shut it down.',
     (end === 'bad checksum' || header?.intact === false) &&
       `the checksum of its ${header ? 'header' : 'footer'} is wrong. Run "imgmount check --repair all" on it.`,
-    batmap?.isKnown === false && 'its block map is from a newer Xen, and could not be kept right.',
+    batmap?.isKnown === false &&
+      'its block map is from a newer Xen, and imgmount cannot update it.',
   ].find((reason) => reason !== false);
   return {
     variant: isFixed ? 'fixed' : isChild ? 'differencing' : 'dynamic',

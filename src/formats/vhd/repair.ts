@@ -41,7 +41,7 @@ export function repair(file: HostFile, context: CheckContext, level: RepairLevel
     found = survey(blocks);
     if (found.overlapping > 0) {
       return giveUp(
-        'its overlapping blocks cannot be parted in place. Copy it with "imgmount convert --salvage"',
+        'its overlapping blocks cannot be separated in place. Copy it with "imgmount convert --salvage"',
       );
     }
     completeCutBlock(blocks, found, context);

@@ -101,7 +101,7 @@ function planGrowth(blocks: Blocks, size: number): Growth {
     throw fileError(
       'unsupported',
       blocks.file,
-      'other metadata follows its table, which so cannot grow. Convert it to a new VHD first.',
+      'other metadata follows its table, so the table cannot grow. Convert it to a new VHD first.',
     );
   }
   return { tableEnd, moves, footerOffset: end };

@@ -73,10 +73,7 @@ function mendEntries(bat: Bat, context: CheckContext): void {
 
   // This barrier comes before any growth, so that no dropped entry can come back to point there.
   const { end, faults } = surveyFaults(bat);
-  tell(
-    faults.unclear.length,
-    'are damaged in a way that only a guess could mend, and were left as they are.',
-  );
+  tell(faults.unclear.length, 'cannot be repaired safely, and were left as they are.');
   // An unclear block may be cut off too, and growth would turn its errors into zeros.
   if (faults.unclear.length > 0 || !file.regular) return;
   if (faults.cut.length > 0 || bat.parts.some((part) => endOf(part) > file.size)) {

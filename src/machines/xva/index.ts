@@ -12,7 +12,7 @@ export const xva: MachineKind = {
 
   read(top, settingsName) {
     // A block that was cut off looks like one that was left out.
-    if (!top.isComplete) throw cutOff(top, 'the mark of its end is missing');
+    if (!top.isComplete) throw cutOff(top, 'its end-of-archive marker is missing');
     const settings = top.at(settingsName);
     const disks = glance(settings, readDisks).map((disk): MachineFile => {
       const name = posix.join(posix.dirname(settingsName), disk.id);

@@ -209,14 +209,21 @@ describe('a .vmx', () => {
     );
   });
 
-  test.each([vmxText({ 'scsi0:0': 'gone.vmdk' }), 'scsi0:0.present "'])(
-    'in an archive that fails it offers --disk',
-    (text) => {
-      const { folder, disks } = machineWith(['a'], text);
+  test.each([
+    [['a'], vmxText({ 'scsi0:0': 'renamed.vmdk' }), false],
+    [['a'], 'scsi0:0.present "', false],
+    [['a'], vmxText({ 'scsi0:0': 'a-000001.vmdk' }), true],
+    [['a', 'b'], vmxText({ 'scsi0:0': 'renamed.vmdk' }), true],
+    [['a', 'b'], 'scsi0:0.present "', true],
+  ])(
+    'in an archive that fails, only a lone disk opens without --disk (%#)',
+    (stems, text, asks) => {
+      const { folder, disks } = machineWith(stems, text);
       const path = join(memoryFolder(), 'backup.tar');
       run('tar', ['-cf', path, '-C', folder, '.']);
-      expect(thrownBy(() => describeImage(path)).message).toContain('name it with --disk');
-      expectImage(path, disks[0].model, { disk: 'a.vmdk' });
+      if (asks)
+        expect(thrownBy(() => describeImage(path)).message).toContain('name it with --disk');
+      expectImage(path, disks[0].model, { disk: asks ? 'a.vmdk' : undefined });
     },
   );
 

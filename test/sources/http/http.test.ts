@@ -110,9 +110,11 @@ test("the environment's proxy is used, unless no_proxy says otherwise", async ()
 
 test('a token for a folder serves its other files, and one for a single file is explained', async () => {
   const { folder, url } = await nginx(`
-    if ($args = folder) { break; } if ($request_uri = /vm.vmdk?file) { break; } return 403;`);
+    if ($args = folder) { break; } if ($request_uri ~ "^/(vm.vmdk|disk.001)[?]file") { break; } return 403;`);
   const { base } = branched({}, folder);
   expect(fetched(`${url}/vm.vmdk?folder`)).toBe(hashOf(base));
+  put(folder, 'disk.001', CONTENT);
+  expect(imgmount('info', `${url}/disk.001?file`)).toContain('further pieces may be missing');
   expect(fetched(`${url}/vm.vmdk?file`)).toMatch(/vm-flat.vmdk is missing.*access is denied/);
 });
 

@@ -122,7 +122,7 @@ describe('the archive', () => {
     run('tar', ['-rf', path, '-C', folder, 'a.img']);
     patchFile(path, fs.readFileSync(path).indexOf(B) - 512, Buffer.alloc(512));
     expect(attempt('tar', ['-tf', path]).stderr).toContain('lone zero block');
-    expectRefused(path, 'truncated', 'the mark of its end is missing');
+    expectRefused(path, 'truncated', 'its end-of-archive marker is missing');
   });
 
   test.each(['gnu', 'pax'])('names in an old code page stay distinct (%s)', (format) => {

@@ -259,7 +259,7 @@ describe('refused by name', () => {
     ['its data overlaps its key slots', segment({ offset: '65536' })],
     ['it ends before its encrypted data does', segment({ size: `${MiB}` })],
     ['it ends before its encrypted data starts', segment({ offset: `${2 * MiB}` })],
-    ['digests.0.digest is missing or invalid', (json) => (json.digests[0].digest = 'AA==')],
+    ['its digest has fewer than 20 bytes', (json) => (json.digests[0].digest = 'AA==')],
     ['no key slot is in use', (json) => (json.digests[0].keyslots = [])],
   ])('LUKS2: %s', (words, change) => {
     const file = newFile();
