@@ -104,8 +104,9 @@ describe.skipIf(lacksRoot).each(TRANSPORTS)(
     test('flushes by itself after the last write, and then rests', async () => {
       const folder = tempFolder();
       const { raw, pid } = mount(folder, emptyImage(folder, 'raw'));
-      onFile(raw, [{ kind: 'write', offset: MiB, length: 4 * KiB, fill: 1 }]);
+      // The tracer comes first, as on a busy machine it could miss the flush.
       const tracer = await trace(pid);
+      onFile(raw, [{ kind: 'write', offset: MiB, length: 4 * KiB, fill: 1 }]);
       await until(() => tracer.seen().includes('fdatasync('), 'the flush', 15);
       if (transport === 'kernel')
         await until(

@@ -103,14 +103,15 @@ describe.skipIf(lacksRoot)('chroot (needs root)', () => {
     const { image } = guestImage();
     const script = `${IMGMOUNT} chroot ${image}; echo "status $?"; read word; echo "got $word"`;
     const { child, output, exited } = start('script', ['-qefc', script, '/dev/null']);
-    for (const [seen, typed] of [
-      ['# ', 'tty; sleep 7003\n'],
-      ['/dev/pts/', ''],
-      ['', '\x03'],
-      ['^C', 'exit 3\n'],
-      ['status 3', 'back\n'],
+    const shows = (text) => () => output.stdout.includes(text);
+    for (const [isReady, typed] of [
+      [shows('# '), 'tty; sleep 7003\n'],
+      // An earlier Ctrl-C could reach the shell alone, and leave the sleep running.
+      [() => shows('/dev/pts/')() && isSleeping(7003), '\x03'],
+      [shows('^C'), 'exit 3\n'],
+      [shows('status 3'), 'back\n'],
     ]) {
-      await until(() => output.stdout.includes(seen), seen);
+      await until(isReady, `the moment to type ${JSON.stringify(typed)}`);
       child.stdin.write(typed);
     }
     await exited;

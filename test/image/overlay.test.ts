@@ -193,8 +193,10 @@ describe('--overlay', () => {
     const folder = tempFolder();
     const [path, other] = [emptyImage(folder, 'vmdk'), emptyImage(folder)];
     const before = fingerprint(folder);
-    for (const overlay of [other, path])
-      thrownBy(() => withImage(path, { overlay }, (disk) => writeBytes(disk, 0, ONES)));
+    const refusalOf = (overlay) =>
+      thrownBy(() => withImage(path, { overlay }, (disk) => writeBytes(disk, 0, ONES))).message;
+    expect(refusalOf(other)).toContain('it was not made as an overlay');
+    expect(refusalOf(path)).toContain('it is part of the image itself');
     expect(fingerprint(folder)).toEqual(before);
   });
 

@@ -3,7 +3,8 @@ import { readBytes } from '../../src/disk/disk.js';
 import { ImgmountError } from '../../src/errors.js';
 import { KiB, MiB } from '../../src/units.js';
 import { writeBytes } from '../support/disks.js';
-import { EFFORT, Random } from '../support/random.js';
+import { Random } from '../support/random.js';
+import { Tally } from '../support/tally.js';
 import {
   bitLockerVolume,
   BLOCK_BYTES,
@@ -17,7 +18,7 @@ import { unlock } from '../volumes/bitlocker/open.js';
 // Processor time, which a busy machine does not stretch. These catch a hang; they rate nothing.
 const MOST_CPU_SECONDS = 1;
 const MOST_NEW_BYTES = 256 * MiB;
-const ROUNDS = 60 * EFFORT;
+const ROUNDS = 60;
 const PIECE_BYTES = 64 * KiB;
 
 /** Undefined if the read fails as it should: with one of our errors. */
@@ -30,13 +31,15 @@ function pieceOf(disk, offset) {
   }
 }
 
-/** Returns whether it opens. With `content`, each byte that it gives must be right. */
-function exercise(volume, key, content) {
+/** With `content`, each byte that it gives must be right. */
+function exercise(volume, key, content, tally) {
   const before = { cpu: process.cpuUsage(), memory: process.memoryUsage().arrayBuffers };
   const { disk, problem, name } = unlock(volume, [key]);
   if (name && !disk) expect(problem).toMatch(/^[ -~]+\.$/);
+  tally.add('refused', !disk);
   for (let at = 0; at < (disk?.size ?? 0); at += PIECE_BYTES) {
     const piece = pieceOf(disk, at);
+    tally.add('read', piece !== undefined);
     if (piece && content) expect(piece.equals(content.subarray(at, at + piece.length))).toBe(true);
   }
   if (disk?.writable) {
@@ -44,33 +47,31 @@ function exercise(volume, key, content) {
     disk.zero(0, disk.size, 'keep');
     writeBytes(disk, 1, Buffer.from('written'));
     expect(readBytes(unlock(volume, [key]).disk, 1, 7).toString()).toBe('written');
+    tally.add('written');
   }
   const { user, system } = process.cpuUsage(before.cpu);
   expect((user + system) / 1e6).toBeLessThan(MOST_CPU_SECONDS);
   expect(process.memoryUsage().arrayBuffers - before.memory).toBeLessThan(MOST_NEW_BYTES);
-  return disk !== undefined;
 }
 
 /** `mutate` changes a copy of the volume and of its key, and returns what it did. */
-function survive(name, options, { keepsContent }, mutate) {
+function survive(name, options, { keepsContent, isWritable = !options.map }, mutate) {
   const original = bitLockerVolume({ protectors: ['tpm', 'startup'], ...options });
   const random = new Random(name);
-  const outcomes = new Set();
-  for (let round = 0; round < ROUNDS; round++) {
+  const tally = new Tally(ROUNDS, { read: 40, written: isWritable ? 5 : 0, refused: 5 });
+  while (tally.wantsRound()) {
     const [volume, key] = [
       { ...original, bytes: Buffer.from(original.bytes) },
       Buffer.from(KEY_FILE),
     ];
     const what = mutate(random, volume, key);
     try {
-      outcomes.add(exercise(volume, key, keepsContent && original.content));
+      exercise(volume, key, keepsContent && original.content, tally);
     } catch (error) {
       error.message += `\nafter ${what}`;
       throw error;
     }
   }
-  // Otherwise the mutations are too mild, or never get past the first check.
-  expect(outcomes.size).toBe(2);
 }
 
 function scramble(random, bytes, offset, length) {
@@ -126,7 +127,7 @@ test('a mutated key file gives the right bytes or a reason', () =>
   survive('key file', {}, RIGHT, (random, _volume, key) => scramble(random, key, 0, key.length)));
 
 test('so does a volume that is cut off', () =>
-  survive('cut', {}, RIGHT, (random, volume) => {
+  survive('cut', {}, { ...RIGHT, isWritable: false }, (random, volume) => {
     volume.bytes = volume.bytes.subarray(0, random.below(random.pick([600, 512 * KiB])));
     return `a cut at ${volume.bytes.length}`;
   }));

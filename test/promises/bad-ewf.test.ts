@@ -8,7 +8,8 @@ import { mixedContent } from '../formats/ewf/acquire.js';
 import { buildE01, buildEx01 } from '../formats/ewf/build.js';
 import { withImage } from '../support/disks.js';
 import { filesUnder, memoryFolder } from '../support/files.js';
-import { EFFORT, Random } from '../support/random.js';
+import { Random } from '../support/random.js';
+import { Tally } from '../support/tally.js';
 
 // Every structure of EWF has a checksum, which stops a random change before any parser sees it.
 // These changes are made before the checksums are.
@@ -51,8 +52,8 @@ test.each([
   const random = new Random(name);
   let structures = 0;
   build(folder, CONTENT, { ...SHAPE, tamper: () => void structures++ });
-  const outcomes = new Set();
-  for (let round = 0; round < 100 * EFFORT; round++) {
+  const tally = new Tally(100, { compared: 15, rejected: 15 });
+  while (tally.wantsRound()) {
     for (const file of filesUnder(folder)) fs.rmSync(file);
     let countdown = random.below(structures);
     let change;
@@ -69,7 +70,6 @@ test.each([
     const { user, system } = process.cpuUsage(before);
     expect((user + system) / 1e6, change).toBeLessThan(MOST_CPU_SECONDS);
     if (report?.corruptions === 0) expect(content?.equals(CONTENT), change).toBe(true);
-    outcomes.add(report?.corruptions === 0);
+    tally.add(report?.corruptions === 0 ? 'compared' : 'rejected');
   }
-  expect(outcomes).toEqual(new Set([true, false]));
 });

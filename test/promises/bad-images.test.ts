@@ -15,6 +15,7 @@ import {
 } from '../support/files.js';
 import { MODEL_PAGE } from '../support/model.js';
 import { EFFORT, Random } from '../support/random.js';
+import { Tally } from '../support/tally.js';
 import { applyToDisk, randomChange } from '../support/requests.js';
 import { randomRange } from '../support/variant.js';
 import { VARIANTS } from '../support/variants.js';
@@ -23,7 +24,6 @@ import { overriding } from '../support/wrapped-io.js';
 // Processor time, which a busy machine does not stretch. These catch a hang; they rate nothing.
 const MOST_CPU_SECONDS = 1;
 const MOST_NEW_BYTES = 256 * 2 ** 20;
-const PIECE_BYTES = 16 * 1024;
 
 /** The sectors that opening and mapping an image reads, which is its metadata. */
 function metadataSectors(path, options) {
@@ -72,33 +72,43 @@ function mutate(random, { file, offset, length }) {
   return `${bytes.toString('hex')} at ${offset + at} of ${file}`;
 }
 
+/** Returns whether it succeeded. */
 function typedErrorsOnly(action) {
   const before = { cpu: process.cpuUsage(), memory: process.memoryUsage().arrayBuffers };
-  try {
-    action();
-  } catch (error) {
-    if (!(error instanceof ImgmountError)) throw error;
-  }
+  const hasSucceeded = succeeds(action);
   const { user, system } = process.cpuUsage(before.cpu);
   expect((user + system) / 1e6).toBeLessThan(MOST_CPU_SECONDS);
   expect(process.memoryUsage().arrayBuffers - before.memory).toBeLessThan(MOST_NEW_BYTES);
+  return hasSucceeded;
 }
 
-function exercise(variant, path, random) {
+function exercise(variant, path, random, tally) {
   const options = { ...variant.options, wrapIo: (io) => overriding(io, { sync() {} }) };
-  typedErrorsOnly(() => checkImage(path, options));
+  tally.add(
+    'checked',
+    typedErrorsOnly(() => checkImage(path, options)),
+  );
   typedErrorsOnly(() =>
     withImage(path, options, (disk) => {
       for (let count = 0; count < 8 && disk.size > 0; count++) {
         const { offset, length } = randomRange(random, variant, disk.size);
-        typedErrorsOnly(() => readBytes(disk, offset, length));
+        tally.add(
+          'read',
+          typedErrorsOnly(() => readBytes(disk, offset, length)),
+        );
         typedErrorsOnly(() => disk.engine.extent(offset, disk.size - offset));
         if (count % 2)
-          typedErrorsOnly(() => applyToDisk(disk, randomChange(random, variant, disk.size)));
+          tally.add(
+            'written',
+            typedErrorsOnly(() => applyToDisk(disk, randomChange(random, variant, disk.size))),
+          );
       }
     }),
   );
-  typedErrorsOnly(() => checkImage(path, { ...options, repair: 'all' }));
+  tally.add(
+    'repaired',
+    typedErrorsOnly(() => checkImage(path, { ...options, repair: 'all' })),
+  );
 }
 
 // A raw file has no structure to damage, and its length is its size.
@@ -109,12 +119,18 @@ describe.each(VARIANTS.filter(({ name }) => name !== 'raw'))('$name', (variant) 
     const original = filesUnder(folder).map((file) => [file, readSparse(file)]);
     const sectors = metadataSectors(path, variant.options);
     const random = new Random(variant.name);
-    for (let round = 0; round < 25 * EFFORT; round++) {
+    const tally = new Tally(25, {
+      checked: 5,
+      read: 8,
+      written: variant.readOnly ? 0 : 1,
+      repaired: 5,
+    });
+    while (tally.wantsRound()) {
       // Headers come first, and deserve half of the attention.
       const pick = () => random.pick(random.chance(0.5) ? sectors.slice(0, 2) : sectors);
       const mutations = Array.from({ length: 1 + random.below(3) }, () => mutate(random, pick()));
       try {
-        exercise(variant, path, random);
+        exercise(variant, path, random, tally);
       } catch (error) {
         error.message += `\nafter writing ${mutations.join(', ')}`;
         throw error;
@@ -133,6 +149,7 @@ describe.each(VARIANTS.filter(({ name }) => name !== 'raw'))('$name', (variant) 
       .filter(({ format }) => format.name !== 'raw')
       .flatMap(({ origins }) => [...origins].map(({ realPath }) => realPath));
     const shares = [];
+    let comparedAfterWrites = 0;
     for (let round = 0; round <= 6 * EFFORT; round++) {
       // The first cut is the least that can be made, so that most of the disk must be left.
       const file = round === 0 ? candidates.at(-1) : random.pick(candidates);
@@ -144,28 +161,35 @@ describe.each(VARIANTS.filter(({ name }) => name !== 'raw'))('$name', (variant) 
       typedErrorsOnly(() =>
         withImage(path, variant.options, (disk) => {
           shares.push(readableShare(disk, model));
-          readAroundWrites(variant, disk, model.clone(), random, file);
+          comparedAfterWrites += readAroundWrites(variant, disk, model.clone(), random, file);
         }),
       );
       for (const [name, content] of original) writeSparse(name, content);
     }
-    if (NEEDS_ITS_END.test(variant.name)) expect(shares).toEqual([]);
-    else expect(Math.max(...shares)).toBeGreaterThan(0.5);
+    if (NEEDS_ITS_END.test(variant.name)) return expect(shares).toEqual([]);
+    expect(Math.max(...shares)).toBeGreaterThan(0.4);
+    expect(comparedAfterWrites).toBeGreaterThan(0);
   });
 });
 
-/** These keep what identifies them or vouches for them at their end, so any cut is refused. */
-const NEEDS_ITS_END = /^(ewf|vhd, fixed)/;
+/** These keep what vouches for them at their end, so any cut is refused. */
+const NEEDS_ITS_END = /^ewf/;
+
+/** The start of a disk and its data. Little data is cut finer, or one lost cluster could spoil it all. */
+function piecesOf(model) {
+  const start = model.pages.has(0) ? [] : [{ offset: 0, length: Math.min(model.size, MODEL_PAGE) }];
+  const pieceBytes = model.pages.size > 8 ? MODEL_PAGE : MODEL_PAGE / 8;
+  return [...start, ...model.pageRanges()].flatMap(({ offset, length }) =>
+    Array.from({ length: Math.ceil(length / pieceBytes) }, (_, index) => ({
+      offset: offset + index * pieceBytes,
+      length: Math.min(pieceBytes, length - index * pieceBytes),
+    })),
+  );
+}
 
 /** How much of its data a disk gives. What it gives must be right. */
 function readableShare(disk, model) {
-  const pages = [{ offset: 0, length: Math.min(model.size, MODEL_PAGE) }, ...model.pageRanges()];
-  const pieces = pages.flatMap(({ offset, length }) =>
-    Array.from({ length: Math.ceil(length / PIECE_BYTES) }, (_, index) => ({
-      offset: offset + index * PIECE_BYTES,
-      length: Math.min(PIECE_BYTES, length - index * PIECE_BYTES),
-    })),
-  );
+  const pieces = piecesOf(model);
   return pieces.filter((piece) => isReadable(disk, model, piece)).length / pieces.length;
 }
 
@@ -176,7 +200,10 @@ function isReadable(disk, model, { offset, length }) {
   });
 }
 
-/** What was unreadable must not turn into wrong bytes when later writes extend the file. */
+/**
+ * What was unreadable must not turn into wrong bytes when later writes extend the file. Returns how
+ * many pieces were compared.
+ */
 function readAroundWrites(variant, disk, model, random, file) {
   const sizeBefore = fs.statSync(file).size;
   const wasWhole = succeeds(() => modelOf(disk));
@@ -185,18 +212,20 @@ function readAroundWrites(variant, disk, model, random, file) {
     const { offset, length } = randomRange(random, variant, disk.size);
     const bytes = random.bytes(length);
     if (succeeds(() => disk.write(bytes, 0, length, offset))) model.write(offset, bytes);
-    else unknown.push({ offset, length });
+    else if (disk.writable) unknown.push({ offset, length });
   }
-  for (const { offset, length } of model.pageRanges()) {
+  let compared = 0;
+  for (const { offset, length } of piecesOf(model)) {
     if (
       unknown.some(
         (range) => range.offset < offset + length && range.offset + range.length > offset,
       )
     )
       continue;
-    isReadable(disk, model, { offset, length });
+    if (isReadable(disk, model, { offset, length })) compared++;
   }
   if (!wasWhole) expect(fs.statSync(file).size).toBe(sizeBefore);
+  return compared;
 }
 
 function succeeds(action) {

@@ -2,7 +2,8 @@ import { expect, test } from 'vitest';
 import { worded } from '../../src/advice.js';
 import { readBytes } from '../../src/disk/disk.js';
 import { KiB, MiB } from '../../src/units.js';
-import { EFFORT, Random } from '../support/random.js';
+import { Random } from '../support/random.js';
+import { Tally } from '../support/tally.js';
 import { everyKind, Group, seal, treeOf } from '../volumes/ldm/build.js';
 import { MemoryDisk } from '../volumes/shared/memory-disk.js';
 
@@ -125,12 +126,13 @@ test.for(Object.keys(MUTATIONS))(
     const random = new Random(`bad LDM ${what}`);
     const group = everyKind();
     const sound = group.disks.map(({ image }) => Buffer.from(image));
-    const outcomes = new Set();
-    for (let round = 0; round < 40 * EFFORT; round++) {
+    const tally = new Tally(40, { opened: 15, written: 3, refused: 1 });
+    while (tally.wantsRound()) {
       const mutation = MUTATIONS[what](random, group);
       try {
         const { dynamic, written } = exercise(random, group);
-        for (const { disk } of dynamic) outcomes.add(disk !== undefined);
+        for (const { disk } of dynamic) tally.add(disk ? 'opened' : 'refused');
+        tally.add('written', written.flat().length > 0);
         // A header with a right checksum may move the public region.
         if (what !== 'private header') expectOnlyDataWritten(group, written);
       } catch (error) {
@@ -139,7 +141,6 @@ test.for(Object.keys(MUTATIONS))(
       }
       for (const [index, image] of sound.entries()) image.copy(group.disks[index].image);
     }
-    expect(outcomes.size).toBe(2);
   },
 );
 

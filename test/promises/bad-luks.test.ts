@@ -9,7 +9,8 @@ import { MiB } from '../../src/units.js';
 import { findVolumes } from '../../src/volumes/tree.js';
 import { withImage, writeBytes } from '../support/disks.js';
 import { memoryFolder, patchFile, peek } from '../support/files.js';
-import { EFFORT, Random } from '../support/random.js';
+import { Random } from '../support/random.js';
+import { Tally } from '../support/tally.js';
 import { withoutSync } from '../support/wrapped-io.js';
 import {
   addKey,
@@ -26,7 +27,7 @@ import {
 // Processor time, which a busy machine does not stretch. These catch a hang; they rate nothing.
 const MOST_CPU_SECONDS = 1;
 const MOST_NEW_BYTES = 256 * MiB;
-const ROUNDS = 60 * EFFORT;
+const ROUNDS = 60;
 
 /** Returns what the volume holds, if it opens. Nothing may throw. */
 function exercise({ path }) {
@@ -53,22 +54,22 @@ function survive(name, version, mutate) {
   addKey(file, 'second');
   const original = fs.readFileSync(file.path);
   const random = new Random(name);
-  const outcomes = new Set();
-  for (let round = 0; round < ROUNDS; round++) {
+  const tally = new Tally(ROUNDS, { compared: 5, refused: 3 });
+  while (tally.wantsRound()) {
     const { what, keepsContent } = mutate(random, file);
     try {
       const content = exercise(file);
-      outcomes.add(content !== undefined);
-      if (content && keepsContent)
+      tally.add('refused', !content);
+      if (content?.length > 0 && keepsContent) {
         expect(content.equals(file.content.subarray(0, content.length))).toBe(true);
+        tally.add('compared');
+      }
     } catch (error) {
       error.message += `\nafter ${what}`;
       throw error;
     }
     fs.writeFileSync(file.path, original);
   }
-  // Otherwise the mutations are too mild, or never get past the first check.
-  expect(outcomes.size).toBe(2);
 }
 
 function scramble(random, path, offset, length) {

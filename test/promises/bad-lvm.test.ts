@@ -4,7 +4,8 @@ import { readBytes } from '../../src/disk/disk.js';
 import { KiB, MiB } from '../../src/units.js';
 import { findVolumes } from '../../src/volumes/tree.js';
 import { writeBytes } from '../support/disks.js';
-import { EFFORT, Random } from '../support/random.js';
+import { Random } from '../support/random.js';
+import { Tally } from '../support/tally.js';
 import { typedErrorsOnly } from '../volumes/lvm/expectations.js';
 import { STACKS } from '../volumes/lvm/stacks.js';
 import {
@@ -109,7 +110,7 @@ function mutate(random, { images, store, blocks = [] }) {
 }
 
 /** Uses every volume, within the limits of time and memory. Returns the logical ones. */
-function exercise(random, images) {
+function exercise(random, images, tally = new Tally()) {
   const before = { cpu: process.cpuUsage(), memory: process.memoryUsage.rss() };
   const { volumes, warnings } = findVolumes(images.map((image) => new MemoryDisk(image)));
   const logical = volumes.filter(({ type }) => type === 'lvm');
@@ -117,15 +118,22 @@ function exercise(random, images) {
     expect(name).toMatch(/^\w[\w+.-]*$/);
     expect(Number.isSafeInteger(size) && !disk !== !problem).toBe(true);
     if (problem) warnings.push(worded(problem));
+    tally.add('refused', !disk);
     if (!disk) continue;
     for (const offset of [0, random.below(Math.min(size, 2 ** 47))]) {
       const length = Math.min(size - offset, 80 * KiB);
-      typedErrorsOnly(() => readBytes(disk, offset, length));
+      tally.add(
+        'read',
+        typedErrorsOnly(() => readBytes(disk, offset, length)),
+      );
       typedErrorsOnly(() => disk.locate(offset, length));
       typedErrorsOnly(() =>
         expect(disk.allocated(offset, size - offset).length).toBeGreaterThan(0),
       );
-      typedErrorsOnly(() => writeBytes(disk, offset, Buffer.alloc(length, 'w')));
+      tally.add(
+        'written',
+        typedErrorsOnly(() => writeBytes(disk, offset, Buffer.alloc(length, 'w'))),
+      );
     }
     disk.flush();
   }
@@ -141,8 +149,8 @@ test.for(Object.keys(STACKS))(
   'a mutated %s volume opens or has a problem, and its metadata is never written',
   (kind) => {
     const random = new Random(`bad LVM ${kind}`);
-    const outcomes = new Set();
-    for (let round = 0; round < 80 * EFFORT; round++) {
+    const tally = new Tally(80, { read: 30, written: kind === 'striped' ? 30 : 0, refused: 1 });
+    while (tally.wantsRound()) {
       const stack = STACKS[kind]();
       const mutations = [mutate(random, stack)];
       if (random.chance(0.3) && textOf(stack.images[0]).includes('"\n}'))
@@ -152,14 +160,13 @@ test.for(Object.keys(STACKS))(
       const heads = () => Buffer.concat(stack.images.map((image) => image.subarray(0, guarded)));
       const before = heads();
       try {
-        for (const { disk } of exercise(random, stack.images)) outcomes.add(disk !== undefined);
+        exercise(random, stack.images, tally);
         expect(heads().equals(before)).toBe(true);
       } catch (error) {
         error.message += `\nafter ${mutations.join('\nand ')}`;
         throw error;
       }
     }
-    expect(outcomes.size).toBe(2);
   },
 );
 

@@ -3,7 +3,8 @@ import { worded } from '../../src/advice.js';
 import { readBytes } from '../../src/disk/disk.js';
 import { KiB, MiB } from '../../src/units.js';
 import { writeBytes } from '../support/disks.js';
-import { EFFORT, Random } from '../support/random.js';
+import { Random } from '../support/random.js';
+import { Tally } from '../support/tally.js';
 import { typedErrorsOnly } from '../volumes/lvm/expectations.js';
 import { membersOf, OVERHEAD, placesIn, seal } from '../volumes/md/build.js';
 import { journaledMembers, sealIndex } from '../volumes/md/journals.js';
@@ -24,6 +25,7 @@ const ARRAYS = {
   'RAID 10': { level: 10, slots: 4 },
   journaled: undefined,
 };
+const WRITABLE = /^(linear|RAID [01]\b)/;
 
 /** Changes one field, mostly on every member and behind a right checksum. Returns what it did. */
 function mutate(random, images, options) {
@@ -47,8 +49,8 @@ function mutate(random, images, options) {
   return `${value} at ${place} + ${at} of ${some.length}`;
 }
 
-/** Uses every array, within the limits of time and memory. Returns whether each has a disk. */
-function exercise(random, images) {
+/** Uses every array, within the limits of time and memory. */
+function exercise(random, images, tally) {
   const before = { cpu: process.cpuUsage(), memory: process.memoryUsage.rss() };
   const { volumes, warnings, close } = inMemory(images);
   const arrays = volumes.slice(images.length);
@@ -56,12 +58,19 @@ function exercise(random, images) {
     expect(name).toMatch(/^md-[\w+.-]*$/);
     expect(Number.isSafeInteger(size) && !disk !== !problem).toBe(true);
     if (problem) warnings.push(worded(problem));
+    tally.add('refused', !disk);
     for (const offset of disk ? [0, random.below(size), size - 1] : []) {
       const length = Math.min(size - offset, 40 * KiB);
-      typedErrorsOnly(() => readBytes(disk, offset, length));
+      tally.add(
+        'read',
+        typedErrorsOnly(() => readBytes(disk, offset, length)),
+      );
       typedErrorsOnly(() => disk.locate(offset, length));
       expect(disk.allocated(offset, size - offset).length).toBeGreaterThan(0);
-      typedErrorsOnly(() => writeBytes(disk, offset, Buffer.alloc(length, 'w')));
+      tally.add(
+        'written',
+        typedErrorsOnly(() => writeBytes(disk, offset, Buffer.alloc(length, 'w'))),
+      );
     }
   }
   close();
@@ -73,7 +82,6 @@ function exercise(random, images) {
   const { user, system } = process.cpuUsage(before.cpu);
   expect((user + system) / 1e6).toBeLessThan(MOST_CPU_SECONDS);
   expect(process.memoryUsage.rss() - before.memory).toBeLessThan(MOST_NEW_BYTES);
-  return arrays.map(({ disk }) => disk !== undefined);
 }
 
 test.for(Object.keys(ARRAYS))('a mutated %s array opens or has a problem', (kind) => {
@@ -81,19 +89,17 @@ test.for(Object.keys(ARRAYS))('a mutated %s array opens or has a problem', (kind
   const options = ARRAYS[kind];
   const sound = options ? membersOf({ content, ...options }) : journaledMembers().images;
   const images = sound.map((image) => Buffer.from(image));
-  const outcomes = new Set();
-  for (let round = 0; round < 80 * EFFORT; round++) {
+  const tally = new Tally(80, { read: 40, written: WRITABLE.test(kind) ? 20 : 0, refused: 1 });
+  while (tally.wantsRound()) {
     sound.forEach((image, index) => image.copy(images[index]));
     const mutations = Array.from({ length: 1 + random.below(3) }, () =>
       mutate(random, images, options),
     );
     try {
-      for (const outcome of exercise(random, images.slice(Number(random.chance(0.2)))))
-        outcomes.add(outcome);
+      exercise(random, images.slice(Number(random.chance(0.2))), tally);
     } catch (error) {
       error.message += `\nafter ${mutations.join('\nand ')}`;
       throw error;
     }
   }
-  expect(outcomes.size).toBe(2);
 });

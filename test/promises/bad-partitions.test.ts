@@ -9,7 +9,8 @@ import { crc32c } from '../../src/checksums.js';
 import { findVolumes } from '../../src/volumes/tree.js';
 import { withImage } from '../support/disks.js';
 import { patchFile, peek } from '../support/files.js';
-import { EFFORT, Random } from '../support/random.js';
+import { Random } from '../support/random.js';
+import { Tally } from '../support/tally.js';
 import { CRAFTED } from '../volumes/signatures/crafted.js';
 import { made, SAMPLES } from '../volumes/signatures/samples.js';
 import {
@@ -51,6 +52,7 @@ function examine(path, onRead = () => {}) {
     expect(number >= 1 && number <= 255 && offset >= 0 && size > 0).toBe(true);
     expect(offset + size).toBeLessThanOrEqual(volumes[0].size);
   }
+  return volumes;
 }
 
 /** The first bytes that are in use in each sector that is read. Fields lie there, or near them. */
@@ -87,16 +89,19 @@ function mutate(random, path, sectors) {
   return { offset, old, text: `${bytes.toString('hex')} at ${offset}` };
 }
 
-function survives(name, path, rounds, seal = () => {}) {
+/** `isFound(volumes)` says whether the structure is still recognised, so that its parser was reached. */
+function survives(name, path, { rounds, isFound, floor = 3, seal = () => {} }) {
+  expect(isFound(examine(path)), 'found before any mutation').toBe(true);
+  const tally = new Tally(rounds, { found: floor });
   const random = new Random(name);
   const sectors = placesIn(path);
-  for (let round = 0; round < rounds * EFFORT; round++) {
+  while (tally.wantsRound()) {
     const mutations = Array.from({ length: 1 + random.below(3) }, () =>
       mutate(random, path, sectors),
     );
     if (random.chance(0.8)) seal(path);
     try {
-      examine(path);
+      tally.add('found', isFound(examine(path)));
     } catch (error) {
       error.message += `\nafter writing ${mutations.map(({ text }) => text).join(', ')}`;
       throw error;
@@ -171,7 +176,13 @@ test.each(
     ['md 0.90', () => writeMdSuperblock(writeRecord(blankDisk(), 0, [[0x83, 2048, 2048]]), '0.90')],
     ['md 1.0', () => writeMdSuperblock(blankDisk(), '1.0')],
   ].map(([name, make, seal]) => ({ name, make, seal })),
-)('$name survives mutation', ({ name, make, seal }) => survives(name, make(), 40, seal));
+)('$name survives mutation', ({ name, make, seal }) =>
+  survives(name, make(), {
+    rounds: 40,
+    seal,
+    isFound: ([disk, ...others]) => others.length > 0 || disk.signature !== undefined,
+  }),
+);
 
 const FIRST_OF_TYPE = [
   ...SAMPLES.map(([type, command, size]) => [type, () => made(command, size)]),
@@ -183,7 +194,13 @@ test.each(FIRST_OF_TYPE)('the signature of %s survives mutation', (type, make) =
   SEALS[type]?.(path);
   const { filesystem } = contentsAt(path);
   expect([filesystem.type, filesystem.isDamaged]).toEqual([type, undefined]);
-  survives(type, path, 15, SEALS[type]);
+  survives(type, path, {
+    rounds: 15,
+    // Some of these are only a magic number, which hardly any mutation leaves whole.
+    floor: type.endsWith('raid_member') ? 0 : 3,
+    seal: SEALS[type],
+    isFound: ([disk]) => disk.signature?.type === type,
+  });
 });
 
 test('an endless chain of logical partitions stops at the last number', () => {

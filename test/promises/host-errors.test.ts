@@ -28,10 +28,12 @@ function survive(variant, path, initial, requests, cache, saboteur) {
     const perform = () => (request.kind === 'flush' ? disk.flush() : applyToDisk(disk, request));
     const before = versions.at(-1);
     if (request.kind !== 'flush') versions.push(applyToModel(before.clone(), request));
+    const hadStruck = saboteur.struck;
     try {
       perform();
+      if (!hadStruck) saboteur.expectNoneHidden();
     } catch (error) {
-      if (!saboteur.struck) throw error;
+      if (hadStruck || !saboteur.struck || error.name === 'AssertionError') throw error;
       expect(error).toMatchObject({ name: 'ImgmountError', errno: saboteur.errno });
       const seen = modelOf(disk);
       expectSectorsFrom(seen, [before, versions.at(-1)]);
@@ -57,8 +59,9 @@ function survive(variant, path, initial, requests, cache, saboteur) {
   saboteur.armed = wasArmed;
   try {
     disk.close();
+    if (wasArmed) saboteur.expectNoneHidden();
   } catch (error) {
-    if (!wasArmed || !saboteur.struck) throw error;
+    if (!wasArmed || !saboteur.struck || error.name === 'AssertionError') throw error;
     expect(error.errno).toBe(saboteur.errno);
   }
   expectImage(path, versions.at(-1), variant.options);
@@ -85,11 +88,10 @@ describe.each(ALL_WRITABLE_VARIANTS)('$name', (variant) => {
       { kind: 'flush' },
     ];
     let runs = 0;
-    const calls = forEachHostError(folder, (saboteur) => {
+    forEachHostError(folder, (saboteur) => {
       survive(variant, path, model, requests, cache, saboteur);
       expectSound(path, variant.options, { leaks: true });
       if (EFFORT > 1 || runs++ % 8 === 0) variant.judgeCrashed?.(path);
     });
-    expect(calls).toBeGreaterThan(0);
   });
 });

@@ -1,3 +1,4 @@
+import { expect } from 'vitest';
 import { filesUnder, readSparse, writeSparse } from './files.js';
 import { EFFORT } from './random.js';
 import { overriding } from './wrapped-io.js';
@@ -41,6 +42,15 @@ export class Saboteur {
       );
     };
   }
+
+  /**
+   * For a request that succeeded. It may have asked for less room after ENOSPC, or have done without
+   * a read that was only made ahead. It must report any other failure.
+   */
+  expectNoneHidden() {
+    if (this.struck && this.struck !== 'read')
+      expect(this.errno, `a failed ${this.struck} was not reported`).toBe('ENOSPC');
+  }
 }
 
 /**
@@ -51,12 +61,15 @@ export function forEachHostError(folder, scenario) {
   const original = filesUnder(folder).map((path) => [path, readSparse(path)]);
   const counter = new Saboteur();
   scenario(counter);
+  expect(counter.calls, 'the host calls to fail').not.toEqual([]);
   for (const [index, call] of counter.calls.entries()) {
     const faults = FAULTS[call];
     for (const fault of EFFORT > 1 ? faults : [faults[index % faults.length]]) {
       for (const [path, content] of original) writeSparse(path, content);
       try {
-        scenario(new Saboteur(index, fault));
+        const saboteur = new Saboteur(index, fault);
+        scenario(saboteur);
+        expect(saboteur.struck, 'the call that failed').toBe(call);
       } catch (error) {
         error.message = `${error.message}\nwith ${fault} at host call ${index} (${call})`;
         throw error;

@@ -26,8 +26,9 @@ export function interruptEverywhere(folder, command, verify) {
   forEachHostError(folder, (saboteur) => {
     try {
       command({ wrapIo: saboteur.wrapIo });
+      saboteur.expectNoneHidden();
     } catch (error) {
-      if (!saboteur.struck) throw error;
+      if (!saboteur.struck || error.name === 'AssertionError') throw error;
       expect(error).toMatchObject({ name: 'ImgmountError', errno: saboteur.errno });
     }
     verify({ wrapIo: withoutSync });

@@ -78,8 +78,12 @@ describe.each(OUTPUTS)('convert to %s (%s, %j)', (name, format, options) => {
         (thrown) => thrown,
       );
       struck = saboteur.struck !== undefined;
-      if (!error) expectImage(output, model);
-      else expect([error.errno, fs.readdirSync(folder)]).toEqual(['EIO', []]);
+      if (error) expect([error.errno, fs.readdirSync(folder)]).toEqual(['EIO', []]);
+      else {
+        expect(saboteur.struck, 'a failed call that was not reported').toBeUndefined();
+        expect(call, 'the calls that were made to fail').toBeGreaterThan(1);
+        expectImage(output, model);
+      }
     }
   });
 });

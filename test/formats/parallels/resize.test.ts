@@ -180,7 +180,7 @@ describe('a lone file', () => {
 
 describe('a bundle', () => {
   test.skipIf(!hasCorpus)(
-    "of Parallels Desktop's gets its size and geometry, and keeps all else",
+    "of Parallels Desktop's gets its size and geometry, and keeps all else (needs the corpus)",
     () => {
       const { folder } = unpack('parallels-expanding');
       const descriptor = join(folder, 'DiskDescriptor.xml');

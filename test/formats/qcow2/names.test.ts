@@ -1,7 +1,7 @@
+import { once } from 'node:events';
 import * as fs from 'node:fs';
-import { createServer } from 'node:net';
+import { connect, createServer } from 'node:net';
 import { join } from 'node:path';
-import { setTimeout } from 'node:timers/promises';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { commitImage } from '../../../src/tools/commit.js';
 import { describeImage } from '../../../src/tools/info.js';
@@ -125,8 +125,9 @@ describe.each(['qcow2', 'qed'])('the parent of a %s', (format) => {
       expect(describeImage(path).problem).toBe(message);
       expectImage(path, model, { backing: [copy] });
     }
-    await setTimeout(20);
-    expect(connections).toBe(0);
+    // Connections are accepted in order, so an earlier one is counted before this one ends.
+    await once(connect(port, host), 'close');
+    expect(connections).toBe(1);
   });
 });
 

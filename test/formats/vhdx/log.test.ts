@@ -313,7 +313,8 @@ test('a first write that fails while it mends a region table can be repeated', (
     saboteur.armed = true;
     try {
       writeBytes(image, MiB, page(2));
-    } catch {
+    } catch (error) {
+      expect(error).toMatchObject({ name: 'ImgmountError', errno: saboteur.errno });
       if (saboteur.struck !== 'sync') writeBytes(image, MiB, page(2));
     }
     image.files.close();

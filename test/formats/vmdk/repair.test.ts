@@ -38,16 +38,23 @@ function filled(options = {}) {
   return { folder, path, model, gd, rgd, patch, grain: u32At(path, gd.table) };
 }
 
+/** A read may fail only where `check` reports damage. Returns how many of five were compared. */
 function expectRightOrError(path, model) {
+  const { damaged } = checkImage(path);
+  const isListed = (at) =>
+    damaged.some(({ offset, length }) => at >= offset && at < offset + length);
+  let compared = 0;
   withImage(path, { readOnly: true }, (disk) => {
     for (const offset of [...WRITTEN, 12 * KiB]) {
       try {
         expect(readBytes(disk, offset, 4 * KiB).equals(model.read(offset, 4 * KiB))).toBe(true);
+        compared++;
       } catch (error) {
-        if (!(error instanceof ImgmountError)) throw error;
+        if (!(error instanceof ImgmountError) || !isListed(offset)) throw error;
       }
     }
   });
+  return compared;
 }
 
 const noise = () => new Random('noise').bytes(512);
@@ -77,7 +84,10 @@ test.each(Object.keys(DAMAGE))('%s is found, never misread, and mended from the 
   DAMAGE[name](image);
   const before = fingerprint(folder);
   expect(checkImage(path).corruptions).toBeGreaterThan(0);
-  expectRightOrError(path, model);
+  const compared = expectRightOrError(path, model);
+  // A damaged copy hides nothing, and a damaged entry hides only its own grain.
+  if (name.includes('redundant')) expect(compared).toBe(5);
+  if (name.startsWith('an entry')) expect(compared).toBe(4);
   expect(fingerprint(folder)).toEqual(before);
   expect(checkImage(path, { repair: 'all' })).toMatchObject({ corruptions: 0, leaks: 0 });
   expect(copiesAgree(path)).toBe(true);

@@ -345,13 +345,9 @@ describe('a split disk', () => {
       fs.rmSync(join(folder, 'd-f002.vmdk'), { force: true });
       const resize = () => resizeImage(path, { to: 3 * GiB }, { wrapIo });
       if (!errno) return resize();
-      try {
-        resize();
-      } catch (error) {
-        expect(error.errno).toBe(errno);
-        expect(namesIn(folder)).toEqual(['d-f001.vmdk', 'd.vmdk']);
-        expectImage(path, model);
-      }
+      expect(thrownBy(resize).errno).toBe(errno);
+      expect(namesIn(folder)).toEqual(['d-f001.vmdk', 'd.vmdk']);
+      expectImage(path, model);
     });
   });
 

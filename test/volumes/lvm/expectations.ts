@@ -34,11 +34,14 @@ export function expectProblem({ name, disk, problem }, pattern) {
   expect(worded(problem)).toMatch(pattern);
 }
 
+/** Returns whether it succeeded. */
 export function typedErrorsOnly(action) {
   try {
     action();
+    return true;
   } catch (error) {
     // A range error would mean that a size from the disk was used without a check.
     if (!(error instanceof ImgmountError) || error.code === 'out-of-range') throw error;
+    return false;
   }
 }
