@@ -107,14 +107,16 @@ describe.skipIf(lacksRoot).each(TRANSPORTS)(
       // The tracer comes first, as on a busy machine it could miss the flush.
       const tracer = await trace(pid);
       onFile(raw, [{ kind: 'write', offset: MiB, length: 4 * KiB, fill: 1 }]);
-      await until(() => tracer.seen().includes('fdatasync('), 'the flush', 15);
+      const sinceWrite = () => tracer.seen().split('pwrite64(')[1] ?? '';
+      await until(() => sinceWrite().includes('fdatasync('), 'the flush', 15);
       if (transport === 'kernel')
         await until(
-          () => /fdatasync\([^]*poll\(.*, 2, -1$/.test(tracer.seen()),
+          () => /fdatasync\([^]*poll\(.*, 2, -1$/.test(sinceWrite()),
           'a sleep without a time-out',
           15,
         );
-      expect((await tracer.stop()).match(/fdatasync\(/g)).toHaveLength(1);
+      await tracer.stop();
+      expect(sinceWrite().match(/fdatasync\(/g)).toHaveLength(1);
     });
 
     test('keeps its size through truncation and writes past the end', () => {

@@ -5,9 +5,12 @@ import { Recorder } from './power-loss.js';
 import { Random } from './random.js';
 import { withoutSync } from './wrapped-io.js';
 
+/** The two failures that are reported in a notice, as the work can go on. */
+const GOES_ON = /copy-on-read left data|could not be linked to its changed parent/;
+
 /**
  * Interrupts a command that writes the files of `folder` in every way: by a power cut at each
- * point, and by an error at each host call. `command(options)` passes `options.wrapIo` on, and
+ * point, and by an error at each host call. `command(options)` passes `options` on, and
  * `verify(options)` judges what is left; it may write, if it passes `options` on too. At the end
  * the command has run once, undisturbed.
  */
@@ -24,9 +27,10 @@ export function interruptEverywhere(folder, command, verify) {
 
   restore();
   forEachHostError(folder, (saboteur) => {
+    const notices = [];
     try {
-      command({ wrapIo: saboteur.wrapIo });
-      saboteur.expectNoneHidden();
+      command({ wrapIo: saboteur.wrapIo, onNotice: (notice) => notices.push(notice) });
+      if (!GOES_ON.test(notices.join('\n'))) saboteur.expectNoneHidden();
     } catch (error) {
       if (!saboteur.struck || error.name === 'AssertionError') throw error;
       expect(error).toMatchObject({ name: 'ImgmountError', errno: saboteur.errno });

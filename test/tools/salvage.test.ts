@@ -194,7 +194,7 @@ describe('commit', () => {
     const reading = (wrapIo) => (io, file) => ({ ...wrapIo(io, file), read: io.read.bind(io) });
     interruptEverywhere(
       folder,
-      ({ wrapIo }) => commit({ wrapIo: reading(wrapIo) }),
+      (options) => commit({ ...options, wrapIo: reading(options.wrapIo) }),
       (options) => {
         commit(options);
         expect(fs.readFileSync(base).equals(expected)).toBe(true);
