@@ -8,7 +8,7 @@ import { hostPath, ifPresent, namesIn } from '../host/paths.js';
 import { shellQuote } from '../printable.js';
 import { closest } from '../suggest.js';
 import { COMMANDS, mount } from './commands/index.js';
-import { concealed, linksIn } from '../links.js';
+import { concealed, concealedWord, linksIn } from '../links.js';
 import { watcherShowing, watchLongWork } from '../long-work.js';
 import { terminalAsker } from './asker.js';
 import { currentFace, speakFor } from './face.js';
@@ -90,7 +90,7 @@ async function dispatch(words: string[]): Promise<number | void> {
   const { argv, operands, rest, wantsHelp } = withLinksConcealed(
     parse(command, named ? others : words),
   );
-  watchLongWork(watcherShowing(terminalAsker().show));
+  watchLongWork(watcherShowing((line) => terminalAsker().show(line)));
   speakFor(command, argv);
   if (wantsHelp) return void print(await helpOn(command));
   const furtherHelp = await command.furtherHelp?.(argv, operands);
@@ -101,7 +101,7 @@ async function dispatch(words: string[]): Promise<number | void> {
     const problem =
       operands.length < required.length
         ? `${required[operands.length]} is missing`
-        : `"${operands[command.operands.length]}" is one word too many`;
+        : `"${operands[command.operands.length]}" is one argument too many`;
     throw new ImgmountError('invalid-argument', `${problem}. Usage: ${usageOf(command)}`);
   }
   return command.run(argv, operands, rest);
@@ -112,7 +112,7 @@ function withLinksConcealed(parsed: ReturnType<typeof parse>): ReturnType<typeof
     Array.isArray(value)
       ? value.map(conceal)
       : typeof value === 'string'
-        ? concealed(value)
+        ? concealedWord(value)
         : value;
   const argv = Object.fromEntries(
     Object.entries(parsed.argv).map(([name, value]) => [name, conceal(value)]),

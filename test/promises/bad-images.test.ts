@@ -151,7 +151,7 @@ describe.each(VARIANTS.filter(({ name }) => name !== 'raw'))('$name', (variant) 
     const shares = [];
     let comparedAfterWrites = 0;
     for (let round = 0; round <= 6 * EFFORT; round++) {
-      // The first cut is the least that can be made, so that most of the disk must be left.
+      // The first cut is the least that can be made, so that much of the disk must be left.
       const file = round === 0 ? candidates.at(-1) : random.pick(candidates);
       const { size } = fs.statSync(file);
       fs.truncateSync(
@@ -172,7 +172,7 @@ describe.each(VARIANTS.filter(({ name }) => name !== 'raw'))('$name', (variant) 
   });
 });
 
-/** These keep what vouches for them at their end, so any cut is refused. */
+/** Only its end tells that no segment is missing, so any cut is refused. */
 const NEEDS_ITS_END = /^ewf/;
 
 /** The start of a disk and its data. Little data is cut finer, or one lost cluster could spoil it all. */
