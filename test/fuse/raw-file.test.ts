@@ -104,16 +104,19 @@ describe.skipIf(lacksRoot).each(TRANSPORTS)(
     test('flushes by itself after the last write, and then rests', async () => {
       const folder = tempFolder();
       const { raw, pid } = mount(folder, emptyImage(folder, 'raw'));
-      onFile(raw, [{ kind: 'write', offset: MiB, length: 4 * KiB, fill: 1 }]);
+      // The tracer comes first, as on a busy machine it could miss the flush.
       const tracer = await trace(pid);
-      await until(() => tracer.seen().includes('fdatasync('), 'the flush', 15);
+      onFile(raw, [{ kind: 'write', offset: MiB, length: 4 * KiB, fill: 1 }]);
+      const sinceWrite = () => tracer.seen().split('pwrite64(')[1] ?? '';
+      await until(() => sinceWrite().includes('fdatasync('), 'the flush', 15);
       if (transport === 'kernel')
         await until(
-          () => /fdatasync\([^]*poll\(.*, 2, -1$/.test(tracer.seen()),
+          () => /fdatasync\([^]*poll\(.*, 2, -1$/.test(sinceWrite()),
           'a sleep without a time-out',
           15,
         );
-      expect((await tracer.stop()).match(/fdatasync\(/g)).toHaveLength(1);
+      await tracer.stop();
+      expect(sinceWrite().match(/fdatasync\(/g)).toHaveLength(1);
     });
 
     test('keeps its size through truncation and writes past the end', () => {
