@@ -65,17 +65,17 @@ export function prepareMountpoint(
     if (stats.isFile()) {
       if (severalFiles)
         throw refuse(
-          say`${given(severalFiles)} shows several files, so it needs a folder. Give one.`,
+          say`${given(severalFiles)} shows several files, so it needs a directory. Give one.`,
         );
       return { onFile: true, madeFolder: undefined };
     }
     if (!stats.isDirectory())
-      throw refuse('it is neither a folder nor a regular file. Give an empty folder.');
+      throw refuse('it is neither a directory nor a regular file. Give an empty directory.');
     if (existing)
-      throw refuse(`it is in use: ${existing.source} is mounted there. Choose another folder.`);
+      throw refuse(`it is in use: ${existing.source} is mounted there. Choose another directory.`);
     if (fs.readdirSync(mountpoint).length > 0) {
       throw refuse(
-        'the folder is not empty, and a mount would hide its files. Give an empty or a new one.',
+        'the directory is not empty, and a mount would hide its files. Give an empty or a new one.',
       );
     }
     return { onFile: false, madeFolder: undefined };

@@ -56,7 +56,7 @@ export function stateFolder(): string {
   throw fileError(
     'mount-failed',
     folders.join(' or '),
-    'imgmount keeps its records here, but the folder cannot be made or is not private to you. Remove it.',
+    'imgmount keeps its records here, but the directory cannot be made or is not private to you. Remove it.',
   );
 }
 

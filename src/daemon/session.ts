@@ -111,7 +111,7 @@ function tellOfFurtherDisks(job: MountJob, images: Disks['images'], tell: Notify
     throw fileError(
       'mount-failed',
       job.mountpoint,
-      `${job.image} has several disks, so it needs a folder. Give one.`,
+      `${job.image} has several disks, so it needs a directory. Give one.`,
       say`To show one disk alone, use ${add('disk')}.`,
     );
   const files = further.map((disk, index) => `disk${index + 2} is ${disk}`);

@@ -38,8 +38,8 @@ export const serveByLibfuse: Transport = async (share, request, onReady, cutOff)
     throw fileError(
       'mount-failed',
       mountpoint,
-      'the libfuse transport mounts on folders only.',
-      say`Give a folder, or use ${add('transport', 'kernel')}.`,
+      'the libfuse transport mounts on directories only.',
+      say`Give a directory, or use ${add('transport', 'kernel')}.`,
     );
   }
   const caches = new PageCaches(() => invalidateAll(share));
@@ -54,7 +54,7 @@ export const serveByLibfuse: Transport = async (share, request, onReady, cutOff)
     throw fileError(
       'mount-failed',
       mountpoint,
-      `libfuse could not mount here (${messageOf(error)}). Use a folder that you own.`,
+      `libfuse could not mount here (${messageOf(error)}). Use a directory that you own.`,
     );
   onReady();
   // The package does not tell when the mount ends.

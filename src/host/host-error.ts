@@ -12,8 +12,8 @@ const DISCONNECTED: Explanation = [
   'Check the server or the drive, and mount that again.',
 ];
 const EXPLANATIONS: Record<string, Explanation> = {
-  ENOENT: ['not-found', 'there is no such file or folder', CHECK_PATH],
-  ENOTDIR: ['not-found', 'a part of the path is not a folder', CHECK_PATH],
+  ENOENT: ['not-found', 'there is no such file or directory', CHECK_PATH],
+  ENOTDIR: ['not-found', 'a part of the path is not a directory', CHECK_PATH],
   ENAMETOOLONG: ['not-found', 'the name is too long', CHECK_PATH],
   ELOOP: ['not-found', 'its symbolic links form a loop', CHECK_PATH],
   EEXIST: ['exists', 'it exists already', 'Choose another name.'],

@@ -43,7 +43,7 @@ export class PinnedPath {
 
   open(writable: boolean): number {
     if (!this.stats.isFile() && !this.stats.isBlockDevice()) {
-      const kind = this.stats.isDirectory() ? 'a folder' : 'a pipe, socket or character device';
+      const kind = this.stats.isDirectory() ? 'a directory' : 'a pipe, socket or character device';
       throw fileError('unknown-format', this, `it is ${kind}. Name an image file or block device.`);
     }
     // On a block device, O_EXCL fails if the kernel has it mounted.

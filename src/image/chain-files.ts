@@ -175,7 +175,7 @@ export class ChainFiles {
         image,
         `its data file ${name} is missing (looked in ${lookedIn(places)}).`,
         twinAdvice(places[0], name, (twin) => !ifPresent(() => ownerOf(places[0].at(twin)))),
-        "Copy it there from the VM's folder.",
+        "Copy it there from the VM's directory.",
         USE_SALVAGE,
       );
     const isRespelled = !found.exact && lastComponent(name) !== basename(found.path);

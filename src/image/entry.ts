@@ -91,7 +91,12 @@ function entryInFolder(folder: Source, options: ImageOptions): Source {
   );
   const [name, ...others] = bundle ? [bundle] : inside.names().filter(machineKindOf);
   if (name === undefined)
-    throw fileError('unknown-format', folder, 'it is a folder.', 'Name the disk image inside it.');
+    throw fileError(
+      'unknown-format',
+      folder,
+      'it is a directory.',
+      'Name the disk image inside it.',
+    );
   if (others.length > 0)
     throw fileError(
       'invalid-argument',

@@ -78,14 +78,14 @@ export class Gate {
     if (!inside && this.options.confine) {
       throw this.refuse(
         reference,
-        say`outside the image's folder, which ${given('confine')} forbids`,
+        say`outside the image's directory, which ${given('confine')} forbids`,
       );
     }
     const admission = inside ? 'inside' : 'outside';
     if (dirname(realPath) === fromFolder && !basename(realPath).startsWith('.')) return admission;
     // The parts of an outside parent belong to that parent.
     if (!inside && role === 'part' && !inOwnTree) {
-      throw this.refuse(reference, "outside the image's folder");
+      throw this.refuse(reference, "outside the image's directory");
     }
     if (reference.hasHeader()) return admission;
     const hidden = dirname(realPath) === fromFolder;
@@ -96,7 +96,7 @@ export class Gate {
   refuseWriting(from: Reference['from'], target: Source): Error {
     return this.refuse(
       { from, role: 'parent', target },
-      "outside the image's folder, and so is only read",
+      "outside the image's directory, and so is only read",
     );
   }
 

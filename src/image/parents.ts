@@ -215,7 +215,7 @@ class ParentSearch {
     }
     const parent = this.open(target, { named: false, outside }, link.format);
     if (outside)
-      files.notice(`${child.path}: reading its parent ${target.realPath}, outside its folder.`);
+      files.notice(`${child.path}: reading its parent ${target.realPath}, outside its directory.`);
     else if (!exact) {
       const doubt = isUnproven ? ' Only the name says that it is the same disk.' : '';
       files.notice(`${child.path}: using ${path} as its parent ${link.names[0]}.${doubt}`);

@@ -46,7 +46,7 @@ describe.skipIf(lacksRoot).each(TRANSPORTS)('a daemon on %s (needs root)', (tran
     ['SIGTERM', ({ pid }) => process.kill(pid, 'SIGTERM')],
     ['umount', ({ mountpoint }) => run('umount', [mountpoint])],
     ['fusermount3 -u', ({ mountpoint }) => run('fusermount3', ['-u', mountpoint])],
-  ])('ends cleanly on %s, and removes the folder that it made', async (_name, end) => {
+  ])('ends cleanly on %s, and removes the directory that it made', async (_name, end) => {
     const mount = mountNew();
     onFile(mount.raw, [WRITE]);
     end(mount);

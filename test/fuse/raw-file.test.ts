@@ -84,7 +84,7 @@ describe.skipIf(lacksRoot).each(TRANSPORTS)(
       },
     );
 
-    test('flushes what a killed daemon wrote, on fsync of the file and of the folder', async () => {
+    test('flushes what a killed daemon wrote, on fsync of the file and of the directory', async () => {
       const folder = tempFolder();
       const image = emptyImage(folder, 'vmdk', MiB, 'disk.vmdk', '-o', 'subformat=monolithicFlat');
       const write = { kind: 'write', offset: 0, length: 4 * KiB, fill: 1 };
@@ -139,7 +139,7 @@ describe.skipIf(lacksRoot).each(TRANSPORTS)(
       expect(readLog()).toContain('conv=notrunc');
     });
 
-    test('is private, alone in its folder, and cannot be removed', () => {
+    test('is private, alone in its directory, and cannot be removed', () => {
       const folder = tempFolder();
       const { raw, mountpoint } = mount(folder, emptyImage(folder));
       expect(run('ls', ['-A', mountpoint])).toBe('disk.raw\n');

@@ -173,7 +173,7 @@ describe('a failing host call', () => {
     qemuCompare('qcow2', image, copy);
   });
 
-  test('a folder that cannot be flushed still takes a new image, but one that fails does not', () => {
+  test('a directory that cannot be flushed still takes a new image, but one that fails does not', () => {
     const folder = tempFolder();
     const create = (name) => [IMGMOUNT, 'create', join(folder, name), '1M'];
     expect(withFault('fsync:error=EINVAL', folder, create('a.qcow2'))).toMatchObject({

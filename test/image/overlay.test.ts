@@ -109,7 +109,7 @@ describe('--overlay', () => {
   });
 
   test.each(['vmdk', 'raw'])(
-    'in another folder than its %s is committed with the --backing that the error gives',
+    'in another directory than its %s is committed with the --backing that the error gives',
     (format) => {
       const { path, model } = buildWithQemu(tempFolder(), [{ format, size: 4 * MiB }], SHAPE);
       const overlay = join(fs.mkdtempSync(join(tempFolder(), 'deep')), 'fix.qcow2');

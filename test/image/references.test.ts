@@ -61,7 +61,7 @@ function expectRefused(path, allow, options = {}) {
 }
 
 describe('a file that an image names', () => {
-  test('is followed quietly inside the folder tree if it has a header, and beside the image if not', () => {
+  test('is followed quietly inside the directory tree if it has a header, and beside the image if not', () => {
     const { home, child } = layout();
     filled(join(home, 'sub'), 'qcow2', 'base.qcow2');
     filled(home, 'raw', 'base.img');
@@ -115,7 +115,7 @@ describe('a file that an image names', () => {
     ).toBe(9);
   });
 
-  test('is refused if it is a device, a pipe or a folder, without blocking', () => {
+  test('is refused if it is a device, a pipe or a directory, without blocking', () => {
     const { home, child } = layout();
     run('mkfifo', [join(home, 'pipe')]);
     for (const name of ['pipe', 'sub', '/dev/zero'])

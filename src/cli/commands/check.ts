@@ -20,7 +20,7 @@ export const check = command({
   operands: ['IMAGE'],
   summary: 'Check the image, not its guest: exit 0 clean, 2 corrupt, 3 leaks',
   options: {
-    repair: choice('Mend "leaks" only, or "all" that can be', ['leaks', 'all']),
+    repair: choice('Repair "leaks" only, or "all" that can be', ['leaks', 'all']),
     ...JSON_OPTION,
     ...READ_OPTIONS,
     ...MACHINE_STATE_OPTION,
@@ -114,7 +114,9 @@ function asText(report: CheckReport, repair: string | undefined): string[] {
   }
   const level = corruptions > 0 ? 'all' : 'leaks';
   if (repair !== 'all' && repair !== level)
-    lines.push(`To mend what can be mended: imgmount check ${shellQuote(path)} --repair ${level}`);
+    lines.push(
+      `To repair it as far as possible: imgmount check ${shellQuote(path)} --repair ${level}`,
+    );
   else if (corruptions === 0)
     lines.push(
       'This format cannot free them in place; "imgmount convert" makes a copy without them.',

@@ -75,7 +75,7 @@ async function refuseImageAsMountpoint(image: string, mountpoint: string): Promi
     throw fileError(
       'invalid-argument',
       mountpoint,
-      'it is a disk image, which a mount would hide. Give a folder or an empty file as the mount point.',
+      'it is a disk image, which a mount would hide. Give a directory or an empty file as the mount point.',
     );
 }
 

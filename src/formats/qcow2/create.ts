@@ -76,7 +76,7 @@ export function readBlueprint(request: CreateRequest): Blueprint {
     demand(
       isBeside && dataFileName !== name,
       'data_file',
-      'give the name of a new file beside the image, with no folder and no leading dot',
+      'give the name of a new file beside the image, with no directory and no leading dot',
     );
   }
   const version3Options = {
@@ -93,8 +93,8 @@ export function readBlueprint(request: CreateRequest): Blueprint {
     new RefcountLayout(clusterBytes, settings.refcountOrder).mostClusters * clusterBytes;
   if (dataFileName !== undefined) {
     request.notice(
-      `${file.path}: QEMU looks for the data file ${dataFileName} in its working folder, not ` +
-        'beside the image. Start it in this folder, or give it the data-file option.',
+      `${file.path}: QEMU looks for the data file ${dataFileName} in its working directory, not ` +
+        'beside the image. Start it in this directory, or give it the data-file option.',
     );
   } else if (size >= countedBytes) {
     const limit = `the refcounts can cover a file of only ${formatSize(countedBytes)}`;

@@ -111,7 +111,7 @@ function ownerless(file: HostFile, type: string, capacity: number): Error {
     'not-found',
     file,
     'it is one extent of a VMDK, and no descriptor beside it lists it. Copy the small .vmdk ' +
-      "file from the VM's folder. If it is lost, write one that names the parent, if there is one, and has the line " +
+      "file from the VM's directory. If it is lost, write one that names the parent, if there is one, and has the line " +
       `RW ${capacity / SECTOR} ${type} "${basename(file.path)}"`,
   );
 }

@@ -45,7 +45,7 @@ export function placeNameless(
   throw fileError(
     'io',
     `(${purpose})`,
-    'no folder on disk can hold it.',
+    'no directory on disk can hold it.',
     'Set TMPDIR to one that is not a tmpfs.',
   );
 }

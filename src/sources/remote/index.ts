@@ -84,7 +84,7 @@ class RemoteSource implements Source {
   open(): HostFile {
     const { path, object } = this;
     if (!object)
-      throw fileError('unknown-format', path, 'it is a folder.', 'Name a file inside it.');
+      throw fileError('unknown-format', path, 'it is a directory.', 'Name a file inside it.');
     return new HostFile(path, new RemoteIo(path, object), { writable: false, regular: true });
   }
 }

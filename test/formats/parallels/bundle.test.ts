@@ -39,7 +39,7 @@ const edit = ({ descriptor }, from, to) =>
   fs.writeFileSync(descriptor, fs.readFileSync(descriptor, 'utf8').replace(from, to));
 
 describe('opening', () => {
-  test('the folder, the descriptor and any file in it all open the whole disk', () => {
+  test('the directory, the descriptor and any file in it all open the whole disk', () => {
     const { path, descriptor, files, model } = bundle({
       layers: [{ ...ROOT, plain: true }, CHILD],
     });
@@ -233,7 +233,7 @@ describe('writing', () => {
   });
 });
 
-test('check places damage in the whole disk, and repair mends the top alone', () => {
+test('check places damage in the whole disk, and repair repairs the top alone', () => {
   const { path, files } = bundle();
   setEntry(files[1][1], 3, 500);
   setFields(files[1][2], { mark: IN_USE });

@@ -136,7 +136,7 @@ test('a disk that its refcounts could not cover when full is made with a warning
   expect(noticesFor(40 * GiB)).toEqual([expect.stringMatching(/only 32 GiB.*never be filled/)]);
 });
 
-test('QEMU finds a data file with a colon in its name, from the folder that a notice names', () => {
+test('QEMU finds a data file with a colon in its name, from the directory that a notice names', () => {
   const [folder, notices] = [memoryFolder(), []];
   const onNotice = (notice) => notices.push(notice);
   const path = created('data_file=vm:data', MiB, { onNotice }, folder);

@@ -63,7 +63,7 @@ test.each([
     fixed,
     (path) => patchFile(path, sizeOf(path) - 446, Buffer.of(0)),
   ],
-])('%s: only a full repair mends it, back to the same bytes', (message, build, damage) => {
+])('%s: only a full repair repairs it, back to the same bytes', (message, build, damage) => {
   const { path, model } = build();
   const original = fs.readFileSync(path);
   damage(path);

@@ -62,7 +62,7 @@ describe('create and convert', () => {
     },
   );
 
-  test('a child leads libvhdi to its parent, and follows it when their folder moves', () => {
+  test('a child leads libvhdi to its parent, and follows it when their directory moves', () => {
     const folder = memoryFolder();
     fs.mkdirSync(join(folder, 'vm/Snapshots'), { recursive: true });
     const parent = buildFixed(join(folder, 'vm/bäse.vhd'), DATA);

@@ -224,7 +224,7 @@ describe('check and repair', () => {
     ['its bitmap does not', (path) => setClaims(path, [0, 1])],
     ['is damaged', (path) => patchFile(path, layoutOf(path).mapOffset, Buffer.of(1))],
     ['is damaged', (path) => patchFile(path, layoutOf(path).batmapOffset + 8, Buffer.of(1))],
-  ])('a wrong map (%s) harms no reader, and is mended', (words, damage) => {
+  ])('a wrong map (%s) harms no reader, and is repaired', (words, damage) => {
     const { path, model } = dynamic();
     const size = sizeOf(path);
     damage(path);

@@ -303,7 +303,7 @@ test('a host error while the log starts over loses nothing, and a retry succeeds
   expect(calls).toBeGreaterThan(7);
 });
 
-test('a first write that fails while it mends a region table can be repeated', () => {
+test('a first write that fails while it repairs a region table can be repeated', () => {
   const { folder, path, model } = disk();
   patchFile(path, REGION_TABLES[1], page(1));
   model.write(MiB, page(2));

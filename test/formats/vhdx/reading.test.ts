@@ -131,7 +131,7 @@ test('the sector size is reported', () => {
 });
 
 test.each([...HEADERS, ...REGION_TABLES])(
-  'a torn copy at byte %i is passed over, and mended by the first write',
+  'a torn copy at byte %i is passed over, and repaired by the first write',
   (at) => {
     const { path, model } = disk();
     patchFile(path, at + 600, Buffer.from('torn'));

@@ -494,7 +494,7 @@ describe('check and repair', () => {
     },
   );
 
-  test('a repair mends copies, the log and shared blocks, keeps the id, and can be interrupted', () => {
+  test('a repair repairs copies, the log and shared blocks, keeps the id, and can be interrupted', () => {
     const { folder, path, model } = base();
     setEntry(path, 1, 4 * MiB + present);
     model.write(MiB, model.read(0, 8 * KiB));

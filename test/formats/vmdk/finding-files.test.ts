@@ -83,7 +83,7 @@ describe('a parent', () => {
     expectImage(child.path, child.model, { backing: [base.path] });
   });
 
-  test("of VirtualBox's snapshot is found by its UUID, one folder up", () => {
+  test("of VirtualBox's snapshot is found by its UUID, one directory up", () => {
     const folder = memoryFolder();
     const uuid = '428fbafb-8694-4ee2-9ce8-333d77f90140';
     const base = flatDisk(folder, 'vm', MiB, { more: [`ddb.uuid.image="${uuid}"`] });

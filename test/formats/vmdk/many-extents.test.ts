@@ -140,7 +140,7 @@ describe('opening still notices an extent that', () => {
     expect(errorOf(path).code).toBe('in-use');
   });
 
-  test('leads out of the folder', () => {
+  test('leads out of the directory', () => {
     const { path, middle } = splitDisk({ flat: true });
     fs.rmSync(middle);
     fs.symlinkSync(put(memoryFolder(), 'private', DATA), middle);

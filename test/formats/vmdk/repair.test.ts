@@ -78,7 +78,7 @@ const DAMAGE = {
   'noise in a redundant table': ({ patch, rgd }) => patch(rgd.table, noise()),
 };
 
-test.each(Object.keys(DAMAGE))('%s is found, never misread, and mended from the copy', (name) => {
+test.each(Object.keys(DAMAGE))('%s is found, never misread, and repaired from the copy', (name) => {
   const image = filled();
   const { folder, path, model } = image;
   DAMAGE[name](image);

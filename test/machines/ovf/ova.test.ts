@@ -39,7 +39,7 @@ describe('the disks', () => {
     ['UTF-16', Buffer.from(`\ufeff${ovfOf('dé &amp; co.img')}`, 'utf16le')],
     ['Latin-1', Buffer.from(ovfOf('dé &amp; co.img').replace('UTF-8', 'ISO-8859-1'), 'latin1')],
     ['sections of version 0.9', ovfOf('dé &amp; co.img').replaceAll('DiskSection', 'Section')],
-  ])('an OVF in a folder, with %s, finds its disk', (_, ovf) => {
+  ])('an OVF in a directory, with %s, finds its disk', (_, ovf) => {
     const members = { 'vm/._vm.ovf': 'junk', 'vm/vm.ovf': ovf, 'vm/b.img': B, 'vm/dé & co.img': A };
     expectDisk(ova(members), A);
   });
@@ -71,7 +71,8 @@ describe('the disks', () => {
       'b.img.gz': gzipSync(B),
       ...chunked('c.img', A, 3000),
     };
-    for (const [name, content] of Object.entries(files)) fs.writeFileSync(join(folder, name), content);
+    for (const [name, content] of Object.entries(files))
+      fs.writeFileSync(join(folder, name), content);
     expectDisk(join(folder, 'vm.ovf'), A, { disk: 'vmdisk0' });
     expectDisk(folder, B, { disk: 'b.img.gz' });
     expectDisk(folder, A, { disk: 'c.img' });
@@ -80,7 +81,9 @@ describe('the disks', () => {
   });
 
   test('an appliance in another archive is looked into', () => {
-    const inner = fs.readFileSync(ova({ 'vm.ovf': ovfOf('a.img', 'b.img'), 'a.img': A, 'b.img': B }));
+    const inner = fs.readFileSync(
+      ova({ 'vm.ovf': ovfOf('a.img', 'b.img'), 'a.img': A, 'b.img': B }),
+    );
     const path = ova({ README: 'Import this.', 'web.ova': inner });
     for (const disk of ['b.img', 'web.ova/b.img']) expectDisk(path, B, { disk });
     expectRefused(path, 'invalid-argument', 'it holds 2 disks: a.img, b.img');
@@ -135,11 +138,11 @@ describe('the disks', () => {
     expectRefused(pack(folder, members), 'parent-missing', 'the archive');
   });
 
-  test("a tar of a VM's folder does not offer its change-tracking file as a disk", () => {
+  test("a tar of a VM's directory does not offer its change-tracking file as a disk", () => {
     expectDisk(ova({ 'vm-ctk.vmdk': B, 'vm.img': A }), A);
   });
 
-  test("a parent in another folder uses its own extents, not the child's of the same name", () => {
+  test("a parent in another directory uses its own extents, not the child's of the same name", () => {
     const folder = memoryFolder();
     const split = ['-o', 'subformat=twoGbMaxExtentSparse'];
     for (const name of ['base', 'clone']) fs.mkdirSync(join(folder, name));

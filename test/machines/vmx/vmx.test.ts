@@ -23,7 +23,7 @@ function machineWith(stems, text) {
 }
 
 describe('a .vmx', () => {
-  test('opens at the snapshot that it names, as its folder does, and writes go there', () => {
+  test('opens at the snapshot that it names, as its directory does, and writes go there', () => {
     const { folder, vmx, current, base } = branched();
     expectImage(folder, current.model);
     expect(noticesOf(vmx)).toEqual({ writable: true, notices: '' });
@@ -103,7 +103,7 @@ describe('a .vmx', () => {
     expectRefused(machineWith(['a', 'b'], text).vmx, 'corrupt', words);
   });
 
-  test('that is encrypted, has no disk, or shares its folder says so', () => {
+  test('that is encrypted, has no disk, or shares its directory says so', () => {
     const { vmx, folder } = machineWith(
       [],
       vmxText({}, { 'encryption.keySafe': 'vmware:key/list' }),
@@ -126,7 +126,7 @@ describe('a .vmx', () => {
     expect(noticesOf(vmx, { disk: 'scsi0:0' }).writable).toBe(true);
   });
 
-  test('reaches outside its folder only for an image, and only to read it', () => {
+  test('reaches outside its directory only for an image, and only to read it', () => {
     const other = flatDisk(memoryFolder(), 'other', 64 * KiB);
     const { vmx, folder } = machineWith([], vmxText({ 'scsi0:0': other.path }));
     expectImage(vmx, other.model);

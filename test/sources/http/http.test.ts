@@ -67,7 +67,7 @@ test('a machine and its chain are found beside its URL, and each command that re
   );
   expect(imgmount('check', address)).toContain('no errors');
   expect(tryImgmount('resize', address, '1G').stderr).toContain('it lies on a server');
-  expect(fetched(`${url}/`)).toContain('it is a folder');
+  expect(fetched(`${url}/`)).toContain('it is a directory');
   const library = await import('../../../dist/index.js');
   const opened = library.open(`${address}?signature=SECRET`);
   expect([opened.readOnly, sha1(opened.read(0, opened.size))]).toEqual([true, hashOf(current)]);
@@ -75,7 +75,7 @@ test('a machine and its chain are found beside its URL, and each command that re
   expect(JSON.stringify(library.describe(`${address}?signature=SECRET`))).not.toContain('SECRET');
 });
 
-test('a certificate is verified, also by the daemon, and HTTPS is never left', async () => {
+test('a certificate is verified, and HTTPS is never left', async () => {
   const { secureUrl, certificate } = await withDisk(
     'location = /down { return 302 http://127.0.0.1:1/; }',
   );
@@ -86,8 +86,12 @@ test('a certificate is verified, also by the daemon, and HTTPS is never left', a
   expect(fetched(address, trusting)).toBe(HASH);
   expect(fetched(address.replace('127.0.0.1', 'localhost'), trusting)).toContain('ALTNAME');
   expect(fetched(`${secureUrl}/down`, trusting)).toContain('from HTTPS to plain HTTP');
-  if (!lacksRoot)
-    expect(imgmountWith(trusting, 'exec', address, '--', 'sha1sum', '{}').stdout).toContain(HASH);
+});
+
+test.skipIf(lacksRoot)('the daemon trusts the same authorities (needs root)', async () => {
+  const { secureUrl, certificate } = await withDisk();
+  const [address, trusting] = [`${secureUrl}/disk.img`, { NODE_EXTRA_CA_CERTS: certificate }];
+  expect(imgmountWith(trusting, 'exec', address, '--', 'sha1sum', '{}').stdout).toContain(HASH);
 });
 
 test("the environment's proxy is used, unless no_proxy says otherwise", async () => {
@@ -108,7 +112,7 @@ test("the environment's proxy is used, unless no_proxy says otherwise", async ()
   expect(proxy.requests().at(-1).url).toBe(`${url}/cached.img`);
 });
 
-test('a token for a folder serves its other files, and one for a single file is explained', async () => {
+test('a token for a directory serves its other files, and one for a single file is explained', async () => {
   const { folder, url } = await nginx(`
     if ($args = folder) { break; } if ($request_uri ~ "^/(vm.vmdk|disk.001)[?]file") { break; } return 403;`);
   const { base } = branched({}, folder);
@@ -139,7 +143,7 @@ describe('an image cannot make us read', () => {
     }
     for (const name of ['../disk.img', '..\\disk.img']) {
       extent(name);
-      expect(fetched(`${url}/vm/a.vmdk`), name).toContain("outside the image's folder");
+      expect(fetched(`${url}/vm/a.vmdk`), name).toContain("outside the image's directory");
     }
     expect(fetched(`${url}/vm/a.vmdk`, {}, '--allow-path', url)).toBe(HASH);
   });

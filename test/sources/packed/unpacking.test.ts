@@ -131,30 +131,39 @@ function smallTmpdir() {
 const noise = (name, mebibytes) =>
   fileOf(through('zstd -1', new Random(name).bytes(mebibytes * MiB)));
 
-test.skipIf(lacksRoot)('unpacking stops before the disk is full, and gives the room back', () => {
-  const small = smallTmpdir();
-  const free = () => fs.statfsSync(small).bavail * fs.statfsSync(small).bsize;
-  const [atFirst, path] = [free(), noise('too large', 20)];
-  const error = thrownBy(() => contentOf(path));
-  expect(error.code).toBe('no-space');
-  expect(error.message).toContain(`no room to unpack it in ${small}`);
-  expect(error.message).toContain('almost full. Set TMPDIR');
-  expect(free()).toBe(atFirst);
-  const mostlyEmpty = fileOf(through('zstd', Buffer.concat([A, Buffer.alloc(40 * MiB)])));
-  expect(withImage(mostlyEmpty, {}, ({ size }) => size)).toBe(A.length + 40 * MiB);
-});
+test.skipIf(lacksRoot)(
+  'unpacking stops before the disk is full, and gives the room back (needs root)',
+  () => {
+    const small = smallTmpdir();
+    const free = () => fs.statfsSync(small).bavail * fs.statfsSync(small).bsize;
+    const [atFirst, path] = [free(), noise('too large', 20)];
+    const error = thrownBy(() => contentOf(path));
+    expect(error.code).toBe('no-space');
+    expect(error.message).toContain(`no room to unpack it in ${small}`);
+    expect(error.message).toContain('almost full. Set TMPDIR');
+    expect(free()).toBe(atFirst);
+    const mostlyEmpty = fileOf(through('zstd', Buffer.concat([A, Buffer.alloc(40 * MiB)])));
+    expect(withImage(mostlyEmpty, {}, ({ size }) => size)).toBe(A.length + 40 * MiB);
+  },
+);
 
-test.skipIf(lacksRoot)('an unused file makes room for another, and one in use does not', () => {
-  smallTmpdir();
-  const [first, second] = [noise('first', 9), noise('second', 9)];
-  withImage(first, {}, () => expectRefused(second, 'no-space', 'TMPDIR'));
-  expect(contentOf(second).length).toBe(9 * MiB);
-  expect(newFiles()).toBe(1);
-});
+test.skipIf(lacksRoot)(
+  'an unused file makes room for another, and one in use does not (needs root)',
+  () => {
+    smallTmpdir();
+    const [first, second] = [noise('first', 9), noise('second', 9)];
+    withImage(first, {}, () => expectRefused(second, 'no-space', 'TMPDIR'));
+    expect(contentOf(second).length).toBe(9 * MiB);
+    expect(newFiles()).toBe(1);
+  },
+);
 
-test.skipIf(lacksRoot).each(['gzip', 'xz --block-size=64KiB'])('"%s" mounts', (command) => {
-  const disk = diskBytes('mounted');
-  const { raw, unmount } = mountImage(tempFolder(), fileOf(through(command, disk)));
-  expect(run('sha1sum', [raw], { timeout: 30_000 })).toContain(sha1(disk));
-  unmount();
-});
+test.skipIf(lacksRoot).each(['gzip', 'xz --block-size=64KiB'])(
+  '"%s" mounts (needs root)',
+  (command) => {
+    const disk = diskBytes('mounted');
+    const { raw, unmount } = mountImage(tempFolder(), fileOf(through(command, disk)));
+    expect(run('sha1sum', [raw], { timeout: 30_000 })).toContain(sha1(disk));
+    unmount();
+  },
+);

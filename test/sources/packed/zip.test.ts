@@ -82,7 +82,7 @@ test('the longest matches of Deflate64 are read', () => {
   expect(contentOf(path).equals(content)).toBe(true);
 });
 
-test('a machine with a snapshot and split extents is read from its folder', () => {
+test('a machine with a snapshot and split extents is read from its directory', () => {
   const command = `mkdir vm && qemu-img convert -O vmdk -o subformat=twoGbMaxExtentSparse disk.img vm/base.vmdk &&
     qemu-img create -f vmdk -b base.vmdk -F vmdk vm/top.vmdk && qemu-io -c 'write -P 7 0 512' vm/top.vmdk &&
     zip -r ../a.zip vm`;

@@ -47,7 +47,7 @@ describe.skipIf(!MINIO)('with a real server (needs MinIO, from conda-forge)', ()
       upload(server, escaped(`${prefix}/${relative(folder, path)}`), fs.readFileSync(path));
   }
 
-  test('machines are found by their folder, under keys that need escaping', () => {
+  test('machines are found by their directory, under keys that need escaping', () => {
     const [vmware, virtualBox] = [branched(), snapshotted()];
     uploadFolder(vmware.folder, 'private/web 1+ü%41');
     uploadFolder(virtualBox.folder, 'private/vbox');

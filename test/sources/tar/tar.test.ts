@@ -66,15 +66,18 @@ describe('the archive', () => {
     ['tar', '--format=v7'],
     ['bsdtar', '--format=v7'],
     ['tar', '--format=gnu', '--label=backup'],
-  ])('one without a magic is read, and its folders are no files (%s %s)', (program, ...flags) => {
-    const folder = memoryFolder();
-    fs.mkdirSync(join(folder, 'vm.img'));
-    fs.writeFileSync(join(folder, 'vm.img/a.img'), A);
-    const path = join(folder, 'backup');
-    run(program, [...flags, '-cf', path, '-C', folder, 'vm.img']);
-    expect(peek(path, 257, 5)).toEqual(Buffer.alloc(5));
-    expectDisk(path, A);
-  });
+  ])(
+    'one without a magic is read, and its directories are no files (%s %s)',
+    (program, ...flags) => {
+      const folder = memoryFolder();
+      fs.mkdirSync(join(folder, 'vm.img'));
+      fs.writeFileSync(join(folder, 'vm.img/a.img'), A);
+      const path = join(folder, 'backup');
+      run(program, [...flags, '-cf', path, '-C', folder, 'vm.img']);
+      expect(peek(path, 257, 5)).toEqual(Buffer.alloc(5));
+      expectDisk(path, A);
+    },
+  );
 
   test.each([
     ['a wrong checksum', (header) => header.write('b')],

@@ -195,16 +195,19 @@ describe('the two headers of LUKS2', () => {
     ['first', 'second', 6, 2],
     ['first', 'second', 5000, 1],
     ['second', 'first', COPY_BYTES + 5000, 1],
-  ])('damage to the %s leaves the %s, and is not mended (at %i)', (lost, used, offset, length) => {
-    const file = newFile();
-    patchFile(file.path, offset, Buffer.alloc(length, 9));
-    const before = fingerprint(join(file.path, '..'));
-    const { named, warnings, close } = openVolumes(file.path, { keys: [PASSPHRASE] });
-    expect(readBytes(named('disk-unlocked').disk, 0, 64 * KiB).equals(file.content)).toBe(true);
-    expect(warnings).toEqual([`the ${lost} LUKS header is damaged, so the ${used} is used`]);
-    close();
-    expect(fingerprint(join(file.path, '..'))).toEqual(before);
-  });
+  ])(
+    'damage to the %s leaves the %s, and is not repaired (at %i)',
+    (lost, used, offset, length) => {
+      const file = newFile();
+      patchFile(file.path, offset, Buffer.alloc(length, 9));
+      const before = fingerprint(join(file.path, '..'));
+      const { named, warnings, close } = openVolumes(file.path, { keys: [PASSPHRASE] });
+      expect(readBytes(named('disk-unlocked').disk, 0, 64 * KiB).equals(file.content)).toBe(true);
+      expect(warnings).toEqual([`the ${lost} LUKS header is damaged, so the ${used} is used`]);
+      close();
+      expect(fingerprint(join(file.path, '..'))).toEqual(before);
+    },
+  );
 
   test('a larger second header is found without the first', () => {
     const file = newFile({ flags: ['--luks2-metadata-size', '256k'] });
