@@ -77,7 +77,12 @@ export function vetNewSize(
   options: ResizeOptions,
 ): void {
   if (top.source.pieces)
-    throw fileError('unsupported', top, 'it is cut into pieces.', say`Join them with ${another('convert')} first.`);
+    throw fileError(
+      'unsupported',
+      top,
+      'it is cut into pieces.',
+      say`Join them with ${another('convert')} first.`,
+    );
   if (!options.allowParentWrite) refuseIfParent(top);
   if (size >= disk.size) return;
   const table = readContents(disk);

@@ -49,15 +49,24 @@ describe.skipIf(lacksRoot)('a guest on two disks (mounting needs root)', () => {
     expect(imgmount('fsck', vmx)).toContain('my--vg-root (ext4): clean');
     expect(hostnameIn(join(folder, 'vm.ovf'))).toBe('guest\n');
     const copy = join(scratch(), 'copy.qcow2');
-    for (const words of [['convert', vmx, copy], ['check', vmx], [vmx, put(scratch(), 'file', '')]])
-      expect(tryImgmount(...words)).toMatchObject({ status: 1, stderr: expect.stringContaining('--disk NAME') });
+    for (const words of [
+      ['convert', vmx, copy],
+      ['check', vmx],
+      [vmx, put(scratch(), 'file', '')],
+    ])
+      expect(tryImgmount(...words)).toMatchObject({
+        status: 1,
+        stderr: expect.stringContaining('--disk NAME'),
+      });
     imgmount('convert', vmx, copy, '--disk', 'scsi0:1');
     run('qemu-img', ['compare', copy, join(folder, '1.vmdk')]);
   });
 
   test('in an OVA needs --disk for a plain mount, and takes an overlay for each disk', () => {
     const { ova } = twoDisks();
-    expect(tryImgmount(ova, join(scratch(), 'mnt')).stderr).toMatch(/2 disks.*--disk NAME.*--volumes/);
+    expect(tryImgmount(ova, join(scratch(), 'mnt')).stderr).toMatch(
+      /2 disks.*--disk NAME.*--volumes/,
+    );
     expect(imgmount('fsck', ova)).toContain('clean');
     const folder = scratch();
     const overlay = ['--overlay', join(folder, 'fix.qcow2')];

@@ -8,12 +8,30 @@ import { branched } from '../machines/vmx/build.js';
 import { expectImage, noticesOf } from '../support/disks.js';
 import { EFFORT, Random } from '../support/random.js';
 
-const SCRAPS = ['"', '\n', '\0', '<', '>', '=', '&#0;', '../', '|', '\x1b[2J', '9'.repeat(5000), ' '.repeat(50_000)];
+const SCRAPS = [
+  '"',
+  '\n',
+  '\0',
+  '<',
+  '>',
+  '=',
+  '&#0;',
+  '../',
+  '|',
+  '\x1b[2J',
+  '9'.repeat(5000),
+  ' '.repeat(50_000),
+];
 
 function mutated(random, text) {
   const at = random.below(text.length);
   const piece = text.subarray(at, at + 1 + random.below(80));
-  const middle = random.pick([Buffer.alloc(0), random.bytes(1), Buffer.from(random.pick(SCRAPS)), Buffer.concat([piece, piece])]);
+  const middle = random.pick([
+    Buffer.alloc(0),
+    random.bytes(1),
+    Buffer.from(random.pick(SCRAPS)),
+    Buffer.concat([piece, piece]),
+  ]);
   const end = random.chance(0.1) ? text.length : at + random.pick([0, 1, piece.length]);
   return Buffer.concat([text.subarray(0, at), middle, text.subarray(end)]);
 }

@@ -17,7 +17,11 @@ function splitDisk(folder, stem, subformat, { value = 1, below } = {}) {
   const parent = below ? ['-b', below.path, '-F', 'vmdk'] : [];
   qemuImg('create', '-f', 'vmdk', '-o', `subformat=${subformat}`, ...parent, path, 5 * GiB);
   const offsets = [0, 2 * GiB, 4 * GiB].map((offset) => offset + value * 64 * KiB);
-  qemuIo('vmdk', path, offsets.map((offset) => `write -P ${value} ${offset} 4k`));
+  qemuIo(
+    'vmdk',
+    path,
+    offsets.map((offset) => `write -P ${value} ${offset} 4k`),
+  );
   for (const offset of offsets) model.fill(offset, 4 * KiB, value);
   return { path, model };
 }
@@ -32,7 +36,10 @@ describe('without its descriptor', () => {
     const extent = (number) => join(folder, `d-${letter}00${number}.vmdk`);
     fs.rmSync(path);
     for (const number of [1, 3]) expectImage(extent(number), model);
-    expect(noticesOf(extent(1))).toEqual({ writable: false, notices: expect.stringContaining('from 3 extents') });
+    expect(noticesOf(extent(1))).toEqual({
+      writable: false,
+      notices: expect.stringContaining('from 3 extents'),
+    });
     const overlay = join(folder, 'fix.qcow2');
     expectImage(overlay, scribble(extent(2), model, [3 * GiB], { overlay }));
     fs.rmSync(extent(2));
@@ -47,7 +54,10 @@ describe('without its descriptor', () => {
     const extent = join(folder, 'd-000001-s001.vmdk');
     expectRefused(extent, 'parent-missing', '--backing');
     expectImage(extent, top.model, { backing: [below.path] });
-    expect(noticesOf(below.path)).toEqual({ writable: false, notices: expect.stringContaining(extent) });
+    expect(noticesOf(below.path)).toEqual({
+      writable: false,
+      notices: expect.stringContaining(extent),
+    });
     fs.rmSync(below.path);
     expectImage(extent, top.model, { backing: [join(folder, 'd-s001.vmdk')] });
   });
@@ -76,7 +86,10 @@ describe('without its descriptor', () => {
       const { extent } = cowdDisk(folder, 'vm-000001', flatDisk(folder, 'vm', MiB), []);
       for (const stem of lost) fs.rmSync(join(folder, `${stem}.vmdk`));
       const flat = join(folder, 'vm-flat.vmdk');
-      expect(noticesOf(flat)).toEqual({ writable: false, notices: expect.stringContaining(extent) });
+      expect(noticesOf(flat)).toEqual({
+        writable: false,
+        notices: expect.stringContaining(extent),
+      });
       expect(noticesOf(flat, { allowParentWrite: true }).writable).toBe(true);
     },
   );
@@ -88,7 +101,11 @@ describe('without its descriptor', () => {
   });
 
   test('a sparse extent under another name might be any part, and is refused', () => {
-    expectRefused(hostedExtent(memoryFolder(), 'any.img', MiB), 'not-found', 'one extent of a VMDK');
+    expectRefused(
+      hostedExtent(memoryFolder(), 'any.img', MiB),
+      'not-found',
+      'one extent of a VMDK',
+    );
   });
 });
 
