@@ -1,4 +1,5 @@
 import { defineConfig } from 'vitest/config';
+import { BaseSequencer } from 'vitest/node';
 
 // A new mount namespace copies, and so keeps busy, whatever other tests have mounted.
 const ALONE = ['test/*/{chroot,ordinary-user,mount-helper}.test.ts', 'test/recipes.test.ts'];
@@ -12,8 +13,19 @@ const env = {
 };
 const common = { ...patience, env, isolate: false };
 
+const LONGEST = /(kernel|package|mounted|power-loss|model|faults)\.test\.ts$/;
+
+/** A long file that started last would leave the other processors idle. */
+class LongestFirst extends BaseSequencer {
+  async sort(files) {
+    const rank = ({ moduleId }) => Number(!LONGEST.test(moduleId));
+    return (await super.sort(files)).sort((a, b) => rank(a) - rank(b));
+  }
+}
+
 export default defineConfig({
   test: {
+    sequence: { sequencer: LongestFirst },
     projects: [
       {
         test: {
@@ -21,7 +33,8 @@ export default defineConfig({
           name: 'main',
           include: ['test/**/*.test.ts'],
           exclude: ALONE,
-          maxWorkers: 2,
+          // Many tests mostly wait, for a timer or for the disk.
+          maxWorkers: 3,
         },
       },
       {

@@ -1,6 +1,7 @@
 import * as fs from 'node:fs';
-import { join } from 'node:path';
-import { describe, expect, test } from 'vitest';
+import { tmpdir } from 'node:os';
+import { dirname, join } from 'node:path';
+import { afterAll, describe, expect, test } from 'vitest';
 import { PROGRAMS } from '../scripts/programs.js';
 import { COMMANDS } from '../src/cli/commands/index.js';
 import { faultyServer } from './sources/remote/servers.js';
@@ -33,12 +34,11 @@ function copyOfCheckout() {
 }
 
 /** Builds and packs the checkout into `folder`. */
-function tarball(folder, env) {
+function tarball(folder) {
   const checkout = copyOfCheckout();
   fs.symlinkSync(join(ROOT, 'node_modules'), join(checkout, 'node_modules'));
   const packing = run('npm', ['pack', '--json', '--pack-destination', folder], {
     cwd: checkout,
-    env,
   });
   const [{ filename, files }] = Object.values(JSON.parse(packing));
   fs.rmSync(checkout, { recursive: true });
@@ -55,6 +55,9 @@ function expectMainJob(folder, program, env) {
 }
 
 describe.skipIf(lacksRoot)('installed, with the checkout gone (needs root to mount)', () => {
+  let packed;
+  afterAll(() => packed && fs.rmSync(dirname(packed), { recursive: true }));
+
   // The oldest release that is supported, and the two newest with long-term support.
   for (const release of [20, 24, 26]) {
     const bin = join(PROGRAMS, `node${release}/bin`);
@@ -63,12 +66,9 @@ describe.skipIf(lacksRoot)('installed, with the checkout gone (needs root to mou
       async () => {
         const folder = tempFolder();
         const env = { ...NO_COMPILER, PATH: `${bin}:${process.env.PATH}` };
+        packed ??= tarball(fs.mkdtempSync(join(tmpdir(), 'imgmount-package-')));
         expect(run('sh', ['-c', 'node --version'], { env })).toMatch(`v${release}.`);
-        run(
-          'npm',
-          ['install', '--global', '--prefix', folder, tarball(folder, env), ...NPM_FLAGS],
-          { env },
-        );
+        run('npm', ['install', '--global', '--prefix', folder, packed, ...NPM_FLAGS], { env });
         const installed = join(folder, 'lib/node_modules/imgmount');
         fs.rmSync(join(installed, 'node_modules/fuse-native'), { recursive: true, force: true });
         const program = join(folder, 'bin/imgmount');

@@ -4,7 +4,9 @@ import { describe, expect, test, vi } from 'vitest';
 import * as library from '../../dist/index.js';
 import { COMMANDS } from '../../src/cli/commands/index.js';
 import { MiB } from '../../src/units.js';
+import { put } from '../formats/vmdk/images.js';
 import { ovfText, pack } from '../machines/ovf/build.js';
+import { vmxText } from '../machines/vmx/build.js';
 import { thrownBy } from '../support/disks.js';
 import { patchFile, tempFolder } from '../support/files.js';
 import { emptyImage } from '../support/guest-disk.js';
@@ -41,6 +43,11 @@ const TROUBLES = {
     const path = emptyImage(folder);
     fs.chmodSync(path, 0o444);
     return path;
+  },
+  suspended(folder) {
+    put(folder, 'vm.vmx', vmxText({ 'scsi0:0': 'disk.vmdk' }));
+    put(folder, 'vm.vmss', '');
+    return emptyImage(folder, 'vmdk');
   },
   changedParent(folder) {
     const base = emptyImage(folder, 'vmdk');

@@ -259,7 +259,9 @@ describe('a bundle', () => {
         sizes: [8 * CLUSTER, 2 * CLUSTER],
         layers,
       });
-      expect(refusal(path, 18 * CLUSTER)).toMatch(/would need another\. Up to 65536 bytes/);
+      expect(refusal(path, 18 * CLUSTER)).toMatch(
+        /would need another\. It can grow to 65536 bytes/,
+      );
       const before = elementsOf(descriptor);
       const grown = model.resized(16 * CLUSTER);
       const resize = (options) => resizeImage(path, { to: grown.size }, options);

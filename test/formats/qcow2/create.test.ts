@@ -142,5 +142,5 @@ test('QEMU finds a data file with a colon in its name, from the directory that a
   const path = created('data_file=vm:data', MiB, { onNotice }, folder);
   withImage(path, {}, (disk) => writeBytes(disk, 0, Buffer.alloc(512, 7)));
   run('qemu-io', ['-c', 'read -P 7 0 512', path], { cwd: folder });
-  expect(notices).toEqual([expect.stringMatching(/working folder/)]);
+  expect(notices).toEqual([expect.stringMatching(/working directory/)]);
 });

@@ -81,7 +81,7 @@ describe.each(['qcow2', 'qed'])('the parent of a %s', (format) => {
     const outside = base();
     for (const name of [`file:${outside.path}`, json({ file: { filename: outside.path } })]) {
       const path = childOn(memoryFolder(), name, 'qcow2', format);
-      expect(noticesOf(path).notices).toMatch(/outside its folder/);
+      expect(noticesOf(path).notices).toMatch(/outside its directory/);
       expect(errorOf(path, { confine: true }).code).toBe('reference-refused');
     }
     const asRaw = json({ driver: 'raw', file: { filename: outside.path } });
