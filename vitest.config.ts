@@ -10,6 +10,8 @@ const patience = { testTimeout: 180_000, hookTimeout: 180_000 };
 const env = {
   ...{ no_proxy: '*', AWS_EC2_METADATA_DISABLED: 'true', AWS_ENDPOINT_URL: 'http://127.0.0.1:1' },
   ...{ AWS_CONFIG_FILE: '/dev/null', AWS_SHARED_CREDENTIALS_FILE: '/dev/null' },
+  // Node would parse these certificates at each of thousands of starts. Only npm needs them.
+  ...{ NODE_EXTRA_CA_CERTS: '', CA_CERTS_FOR_NPM: process.env.NODE_EXTRA_CA_CERTS ?? '' },
 };
 const common = { ...patience, env, isolate: false };
 

@@ -13,7 +13,11 @@ import { attempt, run } from './support/run.js';
 
 const NPM_FLAGS = ['--no-audit', '--no-fund', '--prefer-offline', '--loglevel=error'];
 /** Any attempt to compile fails. */
-const NO_COMPILER = { ...process.env, CC: 'false', CXX: 'false', MAKE: 'false' };
+const NO_COMPILER = {
+  ...process.env,
+  ...{ CC: 'false', CXX: 'false', MAKE: 'false' },
+  NODE_EXTRA_CA_CERTS: process.env.CA_CERTS_FOR_NPM,
+};
 
 /** A repository with the files of the working tree, committed or not. */
 function copyOfCheckout() {

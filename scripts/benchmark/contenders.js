@@ -25,7 +25,7 @@ export const imgmount =
 
 export const qemu =
   (aio) =>
-  async (image, { readOnly, keyFile, peerWritesThrough, readAhead } = {}) => {
+  async (image, { readOnly, keyFile, peerWritesThrough } = {}) => {
     const raw = resolve('export');
     const format = extname(image).slice(1);
     const key = keyFile
@@ -34,7 +34,7 @@ export const qemu =
     fs.writeFileSync(raw, '');
     const common = `discard=unmap,read-only=${readOnly ? 'on' : 'off'}`;
     const protocol = image.startsWith('http:')
-      ? `driver=http,url=${image}${readAhead ? `,readahead=${readAhead}` : ''}`
+      ? `driver=http,url=${image}`
       : `driver=file,filename=${image},aio=${aio}`;
     const daemon = spawn(
       'qemu-storage-daemon',

@@ -126,11 +126,10 @@ export async function measureRemote({ rows, rounds }) {
       pass(imgmount(), 'slow'),
       pass(imgmount(), 'fast'),
       pass(qemu(), 'slow', {}),
-      pass(qemu(), 'slow', { readAhead: 16 * MiB }),
     );
     printHeading('One pass over 1 GiB', 'MiB/s', 'imgmount at 30 ms ÷ this');
     printRow(`imgmount, ${DELAY_MS} ms away (peak memory ${rounded(peak)} MiB)`, rounded(ours), '');
-    const names = ['imgmount, no delay', "QEMU's curl driver", 'The same with `readahead=16M`'];
+    const names = ['imgmount, no delay', "QEMU's curl driver"];
     for (const [index, rate] of others.entries())
       printRow(names[index], rounded(rate), `${(ours / rate).toFixed(2)}×`);
   });

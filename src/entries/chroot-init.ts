@@ -30,7 +30,7 @@ function run({ words: [program = '', ...words], environment, architecture }: Chr
         `${program}: this host cannot run programs for ${architecture}. Install the package qemu-user-static.`,
       );
     else if (errno === 'ENOENT')
-      complain(`${program}: the guest has no such command, or not its interpreter.`);
+      complain(`${program}: the guest has no such command, or its interpreter is missing.`);
     else complain(`${program}: it cannot be run (${errno}).`);
     process.exit(errno === 'ENOENT' ? EXIT.notFound : EXIT.cannotRun);
   };

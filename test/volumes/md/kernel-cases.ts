@@ -256,7 +256,8 @@ const troubled = {
       const { array, warnings } = open(folder, name);
       expectBytes(array, kept(folder, 'mirror'));
       expectReadOnly(array, /degraded/);
-      expect(warnings).toEqual([expect.stringMatching(/from 1 of its 2 members/)]);
+      // The running array may also have been marked dirty when it was copied.
+      expect(warnings).toContainEqual(expect.stringMatching(/from 1 of its 2 members/));
     }
     expectProblem(open(folder, 'mirror', 0, 1).array, /disk is being rebuilt/);
     expectProblem(open(folder, 'spare', 0, 1).array, /missing.*--with/);
