@@ -1,12 +1,11 @@
-import type { FileIo } from '../../host/file-io.js';
-import { systemError } from '../../host/libc.js';
+import { ReadOnlyIo } from '../spliced-io.js';
 import { blockCache, holdBlockCache } from './block-cache.js';
 import { LARGEST_FETCH, type RemoteObject } from './protocol.js';
 import { ReadAhead } from './read-ahead.js';
 
 /** One version of a remote object, as a file that can only be read. */
-export class RemoteIo implements FileIo {
-  readonly close = holdBlockCache();
+export class RemoteIo extends ReadOnlyIo {
+  private readonly release = holdBlockCache();
   // Held, since starting another thread would look up a path while a guest may be mounted there.
   private readonly cache = blockCache();
   private readonly ahead: ReadAhead;
@@ -15,6 +14,7 @@ export class RemoteIo implements FileIo {
     private readonly path: string,
     private readonly object: RemoteObject,
   ) {
+    super();
     const { cache } = this;
     this.ahead = new ReadAhead(
       object.pin.size,
@@ -36,27 +36,11 @@ export class RemoteIo implements FileIo {
     return this.object.pin.size;
   }
 
-  write(): never {
-    throw systemError('write', 'EROFS');
-  }
-
-  truncate(): never {
-    throw systemError('ftruncate', 'EROFS');
-  }
-
-  zero(): never {
-    throw systemError('fallocate', 'EROFS');
-  }
-
-  sync(): void {
-    // Nothing is ever written.
-  }
-
   seek(): undefined {
     return undefined;
   }
 
-  descriptor(): number {
-    return -1;
+  override close(): void {
+    this.release();
   }
 }
